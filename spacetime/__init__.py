@@ -1,0 +1,34 @@
+"""Time-parallel, all-at-once solution of PDE-constrained optimal control problems.
+
+The names in ``__all__`` are the public interface; docs/python.md describes them. The
+submodules are private. Nothing heavy is imported until a name is used.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from spacetime.api import assemble_kkt, solve
+    from spacetime.case.loading import load_case
+    from spacetime.case.schema import Case
+    from spacetime.errors import InputError, OutputError
+    from spacetime.results.reader import open_result
+
+__all__ = ["Case", "InputError", "OutputError", "assemble_kkt", "load_case", "open_result", "solve"]
+_HOMES = {
+    "Case": "case.schema",
+    "InputError": "errors",
+    "OutputError": "errors",
+    "load_case": "case.loading",
+    "open_result": "results.reader",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'spacetime' has no attribute '{name}'")
+    return getattr(import_module(f"spacetime.{_HOMES.get(name, 'api')}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,276 @@
+"""Formulas from case files. They are parsed against a whitelist and interpreted, never run."""
+
+import ast
+import inspect
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from spacetime.arrays import Array
+from spacetime.errors import InputError, suggestion
+
+MAX_LENGTH = 4000
+MAX_DEPTH = 100
+MAX_EXPONENT = 1000
+COORDINATES = ("x", "y", "z")
+VARIABLES = (*COORDINATES, "t")
+STATE = "s"
+
+_ONE_ARGUMENT = ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "tanh", "sinh", "cosh")
+# The fewest and the most arguments.
+FUNCTIONS = dict.fromkeys(_ONE_ARGUMENT, (1, 1)) | {
+    "arctan2": (2, 2), "min": (2, 100), "max": (2, 100), "where": (3, 3),
+}  # fmt: skip
+_CONDITIONS: dict[str, Any] = {
+    "<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal,
+    "==": np.equal, "!=": np.not_equal,
+    "and": np.logical_and, "or": np.logical_or, "not": np.logical_not,
+}  # fmt: skip
+_OPERATIONS: dict[str, Any] = {name: getattr(np, name) for name in _ONE_ARGUMENT} | {
+    "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power,
+    "negative": np.negative, "arctan2": np.arctan2, "min": np.minimum, "max": np.maximum,
+    "where": np.where, **_CONDITIONS,
+}  # fmt: skip
+_SYNTAX: dict[type, str] = {
+    ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**", ast.USub: "negative",
+    ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!=",
+    ast.And: "and", ast.Or: "or", ast.Not: "not", ast.Invert: "not",
+}  # fmt: skip
+_TOKEN = re.compile(
+    r"\s*(?:(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
+    r"|(?P<name>[^\W\d]\w*)|(?P<symbol>\*\*|[<>=!]=|~(?=\s*\()|[-+*/^<>&|(),])|(?P<other>\S))"
+)
+# & and | get the precedence of the words, so that "x > 0 & y > 0" means what it seems to.
+_RESPELLED = {"^": "**", "&": "and", "|": "or"}
+_LOOKALIKES = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """An operation on other nodes, a ``number``, a ``variable`` or a Python ``callback``."""
+
+    operation: str
+    operands: tuple["Node", ...] = ()
+    value: Any = None
+    variables: frozenset[str] = frozenset()
+    depth: int = 1
+
+
+def number(value: float) -> Node:
+    return Node("number", value=np.float64(value))
+
+
+def apply(operation: str, *operands: Node) -> Node:
+    variables = frozenset().union(*(operand.variables for operand in operands))
+    if not variables:
+        return number(_operate(operation, [operand.value for operand in operands]))
+    return Node(operation, operands, None, variables, 1 + max(o.depth for o in operands))
+
+
+def _operate(operation: str, values: list[Any]) -> Any:
+    with np.errstate(all="ignore"):
+        return np.asarray(_OPERATIONS[operation](*values), np.float64)
+
+
+def _evaluate(node: Node, given: Mapping[str, Array], known: dict[Node, Any]) -> Any:
+    if node.operation == "number":
+        return node.value
+    if node.operation == "variable":
+        return given[node.value]
+    if node.operation == "callback":
+        return node.value(**{name: given[name] for name in node.variables})
+    # Parameters may share subtrees; without this their cost could grow exponentially.
+    if node not in known:
+        known[node] = _operate(node.operation, [_evaluate(o, given, known) for o in node.operands])
+    return known[node]
+
+
+class _Parser:
+    def __init__(self, parameters: Mapping[str, Node], variables: tuple[str, ...]) -> None:
+        leaves = {v: Node("variable", value=v, variables=frozenset([v])) for v in variables}
+        self._scope = {"pi": number(np.pi), **parameters, **leaves}
+        self._names: list[str] = []
+
+    def parse(self, text: str) -> Node:
+        if len(text) > MAX_LENGTH:
+            raise ValueError(
+                f"the expression has {len(text)} characters; the limit is {MAX_LENGTH}"
+            )
+        source = " ".join(map(self._respell, _TOKEN.finditer(text.translate(_LOOKALIKES))))
+        try:
+            tree = ast.parse(source, mode="eval")
+        except (RecursionError, MemoryError):
+            raise self._too_deep() from None
+        except SyntaxError as error:
+            if "nested" in error.msg:
+                raise self._too_deep() from None
+            raise ValueError(
+                f"cannot read the expression {text!r}: check its brackets and operators "
+                "(a product needs *)"
+            ) from None
+        return self._convert(tree.body, 1)
+
+    def _respell(self, token: re.Match[str]) -> str:
+        word = token.group(token.lastgroup or 0)
+        if token.lastgroup == "number":
+            return repr(float(word)).replace("inf", "1e999")
+        if token.lastgroup == "symbol":
+            return _RESPELLED.get(word, word)
+        if word == "~":
+            return "not"
+        if token.lastgroup == "other":
+            raise ValueError(f"the character {word!r} is not allowed in an expression")
+        if word.lower() in ("and", "or", "not"):
+            return word.lower()
+        # Numbered stand-ins keep Python's keywords, such as lambda, usable as parameters.
+        self._names.append(word)
+        return f"n{len(self._names) - 1}"
+
+    @staticmethod
+    def _too_deep() -> ValueError:
+        return ValueError(f"the expression is nested more than {MAX_DEPTH} operations deep")
+
+    def _lookup(self, name: str) -> Node:
+        if name in self._scope:
+            return self._scope[name]
+        # An undefined T must not silently become the time t.
+        similar = [n for n in self._scope if n.lower() == name.lower() and n not in VARIABLES]
+        if len(similar) == 1:
+            return self._scope[similar[0]]
+        raise ValueError(f"unknown name '{name}'; {suggestion(name, self._scope)}")
+
+    def _convert(self, tree: ast.expr, depth: int) -> Node:
+        if depth > MAX_DEPTH:
+            raise self._too_deep()
+        node = self._build(tree, lambda child: self._convert(child, depth + 1))
+        if node.depth > MAX_DEPTH:
+            raise self._too_deep()
+        return node
+
+    def _build(self, tree: ast.expr, convert: Callable[[ast.expr], Node]) -> Node:
+        match tree:
+            case ast.Constant(value=float(value)):
+                return number(value)
+            case ast.Name(id=name):
+                return self._lookup(self._names[int(name[1:])])
+            case ast.UnaryOp(op=ast.UAdd()):
+                return convert(tree.operand)
+            case ast.UnaryOp():
+                return apply(_SYNTAX[type(tree.op)], convert(tree.operand))
+            case ast.BinOp() if type(tree.op) in _SYNTAX:
+                left, right = convert(tree.left), convert(tree.right)
+                is_power = isinstance(tree.op, ast.Pow) and not right.variables
+                if is_power and abs(right.value) > MAX_EXPONENT:
+                    raise ValueError(f"the exponent {right.value:g} is beyond ±{MAX_EXPONENT}")
+                return apply(_SYNTAX[type(tree.op)], left, right)
+            case ast.BoolOp():
+                return _fold(_SYNTAX[type(tree.op)], [*map(convert, tree.values)])
+            case ast.Compare() if all(type(op) in _SYNTAX for op in tree.ops):
+                terms = [*map(convert, [tree.left, *tree.comparators])]
+                pairs = zip(tree.ops, terms, terms[1:], strict=False)
+                return _fold("and", [apply(_SYNTAX[type(op)], a, b) for op, a, b in pairs])
+            case ast.Call(func=ast.Name(id=name), keywords=[]):
+                return _call(self._names[int(name[1:])], [*map(convert, tree.args)])
+            case ast.Tuple():
+                raise ValueError(
+                    "a comma outside a function: write decimals with a point, "
+                    'and vectors as ["a", "b"]'
+                )
+        raise ValueError("the expression uses syntax that is not allowed (a product needs *)")
+
+
+def _fold(operation: str, operands: list[Node]) -> Node:
+    return reduce(lambda left, right: apply(operation, left, right), operands)
+
+
+def _call(typed: str, arguments: list[Node]) -> Node:
+    name = typed.lower()
+    if name not in FUNCTIONS:
+        raise ValueError(f"unknown function '{typed}'; {suggestion(typed, FUNCTIONS)}")
+    fewest, most = FUNCTIONS[name]
+    if not fewest <= len(arguments) <= most:
+        count = f"{fewest}" if fewest == most else f"{fewest} to {most}"
+        raise ValueError(f"{name} takes {count} argument(s), not {len(arguments)}")
+    return _fold(name, arguments) if name in ("min", "max") else apply(name, *arguments)
+
+
+def _callback(function: Callable[..., Any], variables: tuple[str, ...]) -> Node:
+    parameters = inspect.signature(function).parameters.values()
+    names = [p.name for p in parameters if p.name in variables or p.default is p.empty]
+    if not set(names) <= set(variables):
+        raise ValueError(f"a function's arguments must be named among {', '.join(variables)}")
+    if not names:
+        return number(function())
+    return Node("callback", value=function, variables=frozenset(names))
+
+
+@dataclass(eq=False)
+class Expression:
+    """A scalar function of place and time. ``key`` says where the case gives it."""
+
+    typed: str | float
+    root: Node
+    key: str = ""
+
+    @classmethod
+    def parse(
+        cls, given: Any, parameters: Mapping[str, Node] | None = None,
+        variables: tuple[str, ...] = VARIABLES,
+    ) -> "Expression":  # fmt: skip
+        """Raises ``ValueError`` with the cause."""
+        if isinstance(given, Expression):
+            return given
+        if callable(given):
+            name = getattr(given, "__name__", "function")
+            return cls(f"<Python {name}>", _callback(given, variables))
+        if isinstance(given, str):
+            parsed = cls(given, _Parser(parameters or {}, variables).parse(given))
+        elif isinstance(given, int | float | np.number) and not isinstance(given, bool):
+            value = float(str(given))  # an enormous integer becomes infinite
+            parsed = cls(value, number(value))
+        else:
+            raise ValueError(f"expected a number or an expression in quotes, not {given!r}")
+        if not parsed.variables and not np.isfinite(parsed.root.value):
+            raise ValueError(f"{given!r} is not finite")
+        return parsed
+
+    @property
+    def variables(self) -> frozenset[str]:
+        return self.root.variables
+
+    @property
+    def is_zero(self) -> bool:
+        return not self.variables and self.root.value == 0
+
+    def evaluate(self, given: Mapping[str, Array]) -> Array:
+        """The value for arrays of the variables, finite or not."""
+        shape = np.broadcast_shapes(*(np.shape(value) for value in given.values()))
+        return np.broadcast_to(np.asarray(_evaluate(self.root, given, {}), np.float64), shape)
+
+    def __call__(self, points: Array, t: float | Array = 0.0) -> Array:
+        """The value at ``points[..., dimension]``, broadcast against ``t``."""
+        given = {"t": np.asarray(t, np.float64)}
+        given |= {name: points[..., axis] for axis, name in enumerate("xyz"[: points.shape[-1]])}
+        if missing := sorted(self.variables - set(given)):
+            raise InputError(
+                f"{self.key}: uses '{missing[0]}', but there are {points.shape[-1]} "
+                "space dimension(s) here"
+            )
+        values = self.evaluate(given)
+        if not np.isfinite(values).all():
+            first = np.unravel_index(np.argmin(np.isfinite(values)), values.shape)
+            place = ", ".join(
+                f"{name} = {np.broadcast_to(given[name], values.shape)[first]:.6g}"
+                for name in VARIABLES
+                if name in self.variables
+            )
+            raise InputError(f"{self.key}: {self.typed!r} is not finite at {place}")
+        return values
+
+    def at_times(self, points: Array, times: Array) -> Array:
+        """``[point, time]``. Parts that depend on place alone are computed once."""
+        return self(points[..., None, :], times)

@@ -1,0 +1,205 @@
+"""The tables and keys of a case. docs/case-file.md describes each of them."""
+
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, model_validator
+
+from spacetime.case.expression import Expression
+from spacetime.case.table import KeyFault, Table, normal_key
+from spacetime.case.values import (
+    ANY_LETTER_CASE,
+    ONE_OR_MANY,
+    Components,
+    Real,
+    Scalar,
+    Selectors,
+    Whole,
+    as_typed,
+    components,
+)
+
+Positive = Annotated[Real, Field(gt=0)]
+NotNegative = Annotated[Real, Field(ge=0)]
+Count = Annotated[Whole, Field(ge=1)]
+ZERO: Any = 0.0
+ONE: Any = 1.0
+EMPTY: Any = {}
+
+
+class Boundary(Table):
+    on: Selectors
+    dirichlet: Components | None = None
+    neumann: Components | None = None
+    robin: Scalar | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        is_natural = self.neumann is not None or self.robin is not None
+        if is_natural == (self.dirichlet is not None):
+            raise ValueError("give either dirichlet, or neumann and/or robin")
+        return self
+
+
+Boundaries = Annotated[tuple[Boundary, ...], ONE_OR_MANY]
+
+
+class SteadyTarget(Table):
+    steady: Boundaries
+
+
+def _data(given: Any, info: ValidationInfo) -> Any:
+    if not isinstance(given, Mapping):
+        return components(given, info)
+    if not (info.field_name or "").endswith("target"):
+        raise ValueError("only a target can be a steady solution")
+    return SteadyTarget.model_validate(given, context=info.context)
+
+
+def _dump_data(value: Any) -> Any:
+    return value.model_dump(exclude_none=True) if isinstance(value, Table) else as_typed(value)
+
+
+Data = Annotated[
+    tuple[Expression, ...] | SteadyTarget, PlainValidator(_data), PlainSerializer(_dump_data)
+]
+
+
+class Problem(Table):
+    equation: Annotated[Literal["heat", "stokes", "convection-diffusion"], ANY_LETTER_CASE]
+    diffusion: Scalar = ONE
+    reaction: Scalar = ZERO
+    wind: Components | None = None
+    source: Data = ZERO
+    initial: Data = ZERO
+
+    @property
+    def is_flow(self) -> bool:
+        return self.equation == "stokes"
+
+    @model_validator(mode="after")
+    def _wind_needs_convection(self) -> Self:
+        if self.wind is not None and self.equation != "convection-diffusion":
+            raise KeyFault("wind", 'needs equation = "convection-diffusion"')
+        return self
+
+
+class MeshTable(Table):
+    cells: Annotated[tuple[Count, ...], ONE_OR_MANY]
+    lower: Annotated[tuple[Real, ...], ONE_OR_MANY] | None = None
+    upper: Annotated[tuple[Real, ...], ONE_OR_MANY] | None = None
+
+    @property
+    def corners(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
+        return self.lower or (0.0,) * len(self.cells), self.upper or (1.0,) * len(self.cells)
+
+    @model_validator(mode="after")
+    def _is_a_box(self) -> Self:
+        if not 1 <= len(self.cells) <= 3:
+            raise KeyFault("cells", f"needs 1, 2 or 3 numbers, not {len(self.cells)}")
+        for key, corner in zip(("lower", "upper"), self.corners, strict=True):
+            if len(corner) != len(self.cells):
+                raise KeyFault(key, f"needs {len(self.cells)} numbers, as mesh.cells has")
+        if any(low >= high for low, high in zip(*self.corners, strict=True)):
+            raise KeyFault("upper", "must exceed mesh.lower in every direction")
+        return self
+
+
+class Time(Table):
+    end: Positive
+    steps: Count
+    weights: Annotated[Literal["rectangle", "trapezoid"], ANY_LETTER_CASE] = "rectangle"
+    scheme: Annotated[Literal["backward-euler", "crank-nicolson"], ANY_LETTER_CASE] = (
+        "backward-euler"
+    )
+
+    @model_validator(mode="after")
+    def _weights_suit_scheme(self) -> Self:
+        if self.scheme == "crank-nicolson" and self.weights == "trapezoid":
+            raise KeyFault("weights", "crank-nicolson has second-order weights of its own")
+        return self
+
+
+class Objective(Table):
+    beta: Positive
+    target: Data = ZERO
+    region: Selectors | None = None
+    weight: NotNegative = 1.0
+    terminal_weight: NotNegative = 0.0
+    terminal_target: Data | None = None
+
+    @model_validator(mode="after")
+    def _observes_something(self) -> Self:
+        if self.weight == 0 and self.terminal_weight == 0:
+            raise KeyFault("weight", "is 0 and so is terminal_weight: nothing is observed")
+        return self
+
+
+class Control(Table):
+    kind: Annotated[Literal["distributed", "boundary", "amplitude"], ANY_LETTER_CASE] = (
+        "distributed"
+    )
+    region: Selectors | None = None
+    on: Selectors | None = None
+    shapes: Annotated[tuple[Components, ...], ONE_OR_MANY, Field(min_length=1)] | None = None
+
+    @model_validator(mode="after")
+    def _keys_suit_kind(self) -> Self:
+        for key, kind in (("region", "distributed"), ("on", "boundary"), ("shapes", "amplitude")):
+            is_given = getattr(self, key) is not None
+            if is_given and self.kind != kind:
+                raise KeyFault(key, f'needs kind = "{kind}"')
+            if not is_given and self.kind == kind != "distributed":
+                raise KeyFault(key, f'is required for kind = "{kind}"')
+        if any("t" in part.variables for shape in self.shapes or () for part in shape):
+            raise KeyFault("shapes", "a shape cannot depend on t")
+        return self
+
+
+class Exact(Table):
+    state: Components | None = None
+    control: Components | None = None
+
+
+class Solver(Table):
+    rtol: Annotated[Real, Field(gt=0, lt=1)] = 1e-6
+    max_iterations: Count | None = None
+    slabs: Count | None = None
+    overlap: Annotated[Whole, Field(ge=0)] = 2
+    slab_solver: Annotated[Literal["auto", "once", "minres"], ANY_LETTER_CASE] = "auto"
+    coarse: bool = True
+    backend: Annotated[Literal["native"], ANY_LETTER_CASE] = "native"
+
+
+class Case(Table):
+    """A validated control problem and how to solve it. Make one with ``load_case``."""
+
+    parameters: dict[str, Any] = EMPTY
+    problem: Problem
+    mesh: MeshTable
+    time: Time | None = None
+    boundary: Boundaries = ()
+    objective: Objective
+    control: Control = EMPTY
+    exact: Exact = EMPTY
+    solver: Solver = EMPTY
+
+    @property
+    def steps(self) -> int:
+        return self.time.steps if self.time else 1
+
+    @classmethod
+    def hint(cls, key: str) -> str:
+        tables = Problem, MeshTable, Time, Objective, Control, Solver
+        for table in tables:
+            if normal_key(key) in table.model_fields:
+                return f"it belongs under [{table.__name__.lower().removesuffix('table')}]"
+        return super().hint(key)
+
+    @model_validator(mode="after")
+    def _tables_agree(self) -> Self:
+        if self.solver.slabs and self.solver.slabs > self.steps:
+            raise KeyFault("solver.slabs", f"cannot exceed the {self.steps} time step(s)")
+        if self.time is None and self.objective.terminal_weight:
+            raise KeyFault("objective.terminal_weight", "needs a [time] table")
+        return self

@@ -1,0 +1,26 @@
+"""The failures that users are told about in one message, without a traceback."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A case, file or argument cannot be used. The command line exits with status 2."""
+
+
+class OutputError(OSError):
+    """A result could not be stored. The command line exits with status 1."""
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    """The end of a message about an unknown word: the nearest known one, or all of them."""
+    by_lower_case = {name.lower(): name for name in known}
+    close = get_close_matches(word.lower(), by_lower_case, n=1)
+    if close:
+        return f"did you mean '{by_lower_case[close[0]]}'?"
+    return "expected one of: " + ", ".join(by_lower_case.values())
+
+
+def is_on_every_rank(error: BaseException) -> bool:
+    """Whether all ranks raised it together, so that none of them is left waiting."""
+    return getattr(error, "on_every_rank", False)
