@@ -1,0 +1,1 @@
+"""Spatial products and multigrid, batched over time steps."""

@@ -1,0 +1,83 @@
+"""Compiling kernels on first use, into a cache that ranks and jobs can share.
+
+Numba keeps one index per function and numbers the signatures in it, so processes that compile
+at once can corrupt it. Here every signature has an index of its own: all writers then store the
+same thing, each atomically. The cache is outside the package, which may be read-only.
+"""
+
+import hashlib
+import logging
+import os
+from collections.abc import Callable
+from functools import cache, wraps
+from pathlib import Path
+from types import FunctionType
+from typing import Any, TypeVar, cast
+
+import llvmlite.binding
+import numba
+import numpy as np
+
+log = logging.getLogger(__name__)
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Sums may be reordered, but NaN must still propagate to the convergence test. Kernels allocate
+# nothing, so they go without Numba's runtime, whose reference counts would dominate short rows.
+_OPTIONS = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy", "_nrt": False}
+inlined = numba.njit(inline="always", **_OPTIONS)
+
+
+@cache
+def cache_folder() -> Path | None:
+    """A folder for this source and this processor, or None if nowhere is writable."""
+    # Numba watches only the file of the kernel itself, not those of its intrinsics.
+    digest = hashlib.sha256()
+    for source in sorted(Path(__file__).parent.glob("*.py")):
+        if b"numba" in (text := source.read_bytes()) or b"LANES" in text or b"@kernel" in text:
+            digest.update(text)
+    features = numba.config.CPU_FEATURES or llvmlite.binding.get_host_cpu_features().flatten()
+    digest.update(f"{numba.__version__} {numba.config.CPU_NAME} {features}".encode())
+    base = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME") or "~/.cache"
+    folder = Path(os.path.expanduser(base), "spacetime", digest.hexdigest()[:16])
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return None
+    return folder if os.access(folder, os.W_OK) else None
+
+
+@cache
+def _announce() -> None:
+    if cache_folder():
+        log.info("compiling kernels; later runs reuse them")
+    else:
+        log.info("compiling kernels; set NUMBA_CACHE_DIR to a writable folder to keep them")
+
+
+def _variant(function: Any, suffix: str) -> Any:
+    copy = FunctionType(function.__code__, function.__globals__, function.__name__)
+    copy.__qualname__ = f"{function.__name__}_{suffix}"
+    folder = cache_folder()
+    if folder is None or not any(folder.glob(f"*/*.{copy.__qualname__}-*.nbc")):
+        _announce()
+    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    try:
+        return numba.njit(copy, cache=folder is not None, **_OPTIONS)
+    finally:
+        numba.config.CACHE_DIR = users_folder
+
+
+def kernel(function: Function) -> Function:
+    """Compile ``function`` for each combination of array types that it is called with."""
+    variants: dict[tuple[Any, ...], Any] = {}
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        key = tuple([(a.dtype.char, a.ndim) for a in arguments if type(a) is np.ndarray])
+        if key not in variants:
+            # Type codes differ by letter case alone, which some file systems ignore.
+            suffix = "".join(f"{np.dtype(code).str[1:]}x{ndim}" for code, ndim in key)
+            variants[key] = _variant(function, suffix)
+        return variants[key](*arguments)
+
+    return cast(Function, call)

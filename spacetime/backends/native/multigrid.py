@@ -1,0 +1,66 @@
+"""Multigrid waveform relaxation (Lubich and Ostermann, 1987) for a step operator.
+
+One V-cycle treats all the steps of a slab, a chunk at a time, with the steps in SIMD lanes. It
+approximates the whole forward or backward substitution in time, and needs no time transform.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from spacetime.arrays import Array
+from spacetime.backends.native.hierarchy import COARSEST, Hierarchy
+from spacetime.backends.native.layout import LANES, zeros
+from spacetime.backends.native.matrices import BatchedMatrix
+from spacetime.backends.native.smoothers import BlockSmoother, PointSmoother
+from spacetime.backends.steps import StepMatrices
+
+# Called as (chunk, b, x) for the chunks of one slab, in the direction of time; sets x.
+ChunkSolver = Callable[[int, Array, Array], None]
+Smoother = PointSmoother | BlockSmoother
+
+
+class Multigrid:
+    """V-cycles for an operator and for its transpose, which are exact transposes of each other."""
+
+    def __init__(self, matrices: StepMatrices, hierarchy: Hierarchy, dtype: np.dtype) -> None:
+        self._dtype = dtype
+        self._hierarchy = hierarchy
+        levels = hierarchy.levels(matrices)
+        self._smoothers = {
+            True: [self._smoother(depth, level) for depth, level in enumerate(levels)],
+            False: [
+                self._smoother(depth, level.transposed()) for depth, level in enumerate(levels)
+            ],
+        }
+        self._prolong = [BatchedMatrix(P, dtype) for P in hierarchy.prolongations]
+        self._restrict = [BatchedMatrix(P.T, dtype) for P in hierarchy.prolongations]
+        self._residuals = [zeros((level.size, LANES), dtype) for level in levels]
+        self._coarse = [zeros((2, level.size, LANES), dtype) for level in levels[1:]]
+
+    def _smoother(self, depth: int, level: StepMatrices) -> Smoother:
+        hierarchy = self._hierarchy
+        if depth == len(hierarchy.prolongations) and level.size <= COARSEST:
+            return BlockSmoother(level, self._dtype, level.size, [np.zeros(1)])
+        if depth == 0 and hierarchy.block > 1:
+            return BlockSmoother(level, self._dtype, hierarchy.block, hierarchy.orders)
+        return PointSmoother(level, self._dtype)
+
+    def begin(self, forward: bool) -> ChunkSolver:
+        """Start one cycle over a slab: for the operator if ``forward``, or else its transpose."""
+        smoothers = self._smoothers[forward]
+        carries = [np.zeros((s.carries, s.operator.size), self._dtype) for s in smoothers]
+        return lambda chunk, b, x: self._cycle(smoothers, carries, chunk, b, x, 0)
+
+    def _cycle(
+        self, smoothers: list[Smoother], carries: list[Array], chunk: int, b: Array, x: Array,
+        depth: int,
+    ) -> None:  # fmt: skip
+        smoother, residual = smoothers[depth], self._residuals[depth]
+        smoother.start(chunk, carries[depth], b, x, residual)
+        if depth < len(self._coarse):
+            coarse_b, coarse_x = self._coarse[depth]
+            self._restrict[depth].apply(residual, coarse_b)
+            self._cycle(smoothers, carries, chunk, coarse_b, coarse_x, depth + 1)
+            self._prolong[depth].apply(coarse_x, x, base=x)
+        smoother.finish(chunk, carries[depth], b, x)
