@@ -1,0 +1,1 @@
+"""The space-time optimality system, with the control eliminated."""

@@ -1,0 +1,35 @@
+"""The scaling of the residual that ``rtol`` applies to."""
+
+import numpy as np
+
+from spacetime.arrays import Array
+from spacetime.backends.native import vectors
+from spacetime.kkt.operator import Blocks
+from spacetime.parallel.partition import Partition
+
+
+class ErrorGauge:
+    """Reads a preconditioned residual z as the relative L2 error of state and control.
+
+    The preconditioner approximates the inverse of the KKT matrix, so z approximates the error.
+    The worse of the two fields counts. One that vanishes is held to the rounding level of the
+    other instead.
+    """
+
+    def __init__(self, blocks: list[Blocks], partition: Partition) -> None:
+        self._team = partition.team
+        self._volumes = blocks[0].system.mass.diagonal()
+        self._gains = {b.dtype: b.gain(partition.owned) for b in blocks}
+
+    def _squares(self, x: Array) -> list[float]:
+        return [vectors.dot(x[0], x[0], self._volumes), self._gains[x.dtype].size_squared(x[1])]
+
+    def sizes(self, x: Array, negligible: float) -> Array:
+        """What the errors of state and control are relative to: at least a share of the whole."""
+        squares = [*self._squares(x), vectors.dot(x[1], x[1], self._volumes)]
+        sizes = np.sqrt(np.abs(self._team.sum(squares)))
+        return np.maximum(sizes[:2], negligible * sizes.max())
+
+    def relative_error(self, z: Array, sizes: Array) -> float:
+        errors = np.sqrt(np.abs(self._team.sum(self._squares(z))))
+        return float(np.max(errors / sizes)) if sizes.all() else 1.0

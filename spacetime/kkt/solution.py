@@ -1,0 +1,120 @@
+"""State, control and adjoint on all dofs, and the objective, a chunk of steps at a time."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from spacetime.arrays import Array
+from spacetime.backends.native import vectors
+from spacetime.backends.native.layout import LANES, lane_steps, zeros
+from spacetime.backends.native.matrices import BatchedMatrix
+from spacetime.discretization.problem import ControlProblem
+from spacetime.kkt.gain import factored_gain, lane_weights
+from spacetime.kkt.system import KKTSystem
+from spacetime.parallel.team import Team
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Fields ``[dof, lane]``, valid until the next chunk. Only ``steps`` of the lanes count."""
+
+    steps: range
+    lanes: Array
+    state: Array
+    control: Array
+    adjoint: Array
+
+
+def full_state(problem: ControlProblem, lanes: Array, on_free: Array, out: Array) -> Array:
+    equation = problem.equation
+    vectors.scatter_rows(on_free, equation.free, 1.0, out)
+    if equation.fixed_values:
+        out[equation.fixed] = equation.fixed_values(problem.grid.state_times(lanes))
+    return out
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A rank's part of an iterate. Without ``control``, that follows from the adjoint."""
+
+    system: KKTSystem
+    steps: range
+    x: Array
+    control: Array | None = None
+
+    @property
+    def problem(self) -> ControlProblem:
+        return self.system.problem
+
+    def chunks(self) -> Iterator[Chunk]:
+        system, equation, actuator = self.system, self.problem.equation, self.problem.actuator
+        state, adjoint = zeros((2, equation.size, LANES), np.float64)
+        control = zeros((actuator.size, LANES), np.float64)
+        factors = lane_weights(system.control_from_adjoint, self.steps, state.dtype)
+        adjoint_scale = system.objective_scale * system.scale
+        gain = factored_gain(system, self.steps, state.dtype) if actuator.dofs is None else None
+        for chunk, lanes in enumerate(lane_steps(self.steps)):
+            full_state(self.problem, lanes, self.x[0, chunk], state)
+            vectors.scatter_rows(self.x[1, chunk], equation.free, adjoint_scale, adjoint)
+            if self.control is not None:
+                control[:] = self.control[chunk]
+            elif gain:
+                np.multiply(gain.control(self.x[1, chunk]), factors[chunk], out=control)
+            elif actuator.dofs is not None:
+                np.take(adjoint, actuator.dofs, axis=0, out=control, mode="clip")
+                control *= factors[chunk] / adjoint_scale
+            if equation.flow and equation.flow.enclosed:
+                pressure, volumes = state[-equation.pressure_size :], equation.flow.volumes
+                pressure -= volumes @ pressure / volumes.sum()
+            yield Chunk(range(lanes[0], lanes[-1] + 1), lanes, state, control, adjoint)
+
+
+@dataclass(frozen=True)
+class Objective:
+    tracking: float
+    terminal: float
+    control_cost: float
+
+    @property
+    def total(self) -> float:
+        return self.tracking + self.terminal + self.control_cost
+
+
+def evaluate_objective(solution: Solution, team: Team) -> Objective:
+    problem, grid = solution.problem, solution.problem.grid
+    observed = BatchedMatrix(problem.observed_mass, np.float64)
+    is_everywhere = problem.actuator.size == problem.equation.size
+    cost = BatchedMatrix(
+        problem.actuator.region_mass if is_everywhere and problem.actuator.dofs is not None
+        else problem.actuator.mass, np.float64,
+    )  # fmt: skip
+    work = zeros((max(observed.shape[0], cost.shape[0]), LANES), np.float64)
+
+    def weighted_square(matrix: BatchedMatrix, values: Array, weights: Array) -> float:
+        matrix.apply(values, work[: len(values)], weights)
+        return vectors.dot(values, work[: len(values)]) / 2
+
+    def square(values: Array) -> float:
+        return float(values @ (problem.observed_mass @ values)) / 2
+
+    parts = np.zeros(3)
+    for chunk in solution.chunks():
+        weights = grid.tau * (np.arange(LANES) < len(chunk.steps))
+        if problem.terminal_weight and chunk.steps.stop == grid.steps:
+            last = chunk.state[:, -1 - (LANES - len(chunk.steps))]
+            parts[1] = problem.terminal_weight * square(
+                last - problem.at(problem.terminal_target, grid.end)
+            )
+        if problem.weight:
+            miss = chunk.state
+            if problem.target:
+                miss = np.subtract(miss, problem.target(grid.state_times(chunk.lanes)), order="C")
+            tracked = problem.weight * weights * grid.state_weights[chunk.lanes]
+            parts[0] += weighted_square(observed, miss, tracked)
+        costs = problem.beta * weights * grid.control_weights[chunk.lanes]
+        parts[2] += weighted_square(cost, chunk.control, costs)
+    if grid.theta < 1 and solution.steps.start == 0 and problem.weight:
+        first = problem.at(problem.initial, 0.0) - problem.at(problem.target, 0.0)
+        parts[0] += problem.weight * grid.tau * (1 - grid.theta) * square(first)
+    return Objective(*map(float, team.sum(parts)))

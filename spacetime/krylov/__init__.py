@@ -1,0 +1,1 @@
+"""Iterative methods. They know no PDE."""

@@ -1,0 +1,56 @@
+"""Chebyshev semi-iteration for mass matrices (Wathen and Rees, 2009)."""
+
+import math
+
+import numpy as np
+import scipy.linalg
+
+from spacetime.arrays import Array, Matrix
+from spacetime.backends.native import sparse_kernels, vectors
+from spacetime.backends.native.layout import LANES, zeros
+from spacetime.backends.native.matrices import BatchedMatrix
+
+
+def jacobi_spectrum(matrix: Matrix, steps: int = 30) -> tuple[float, float]:
+    """The range of the eigenvalues of ``matrix / diagonal``, by Lanczos, with a margin."""
+    scale = 1 / np.sqrt(matrix.diagonal())
+    vector = np.random.default_rng(0).standard_normal(len(scale))
+    vector /= np.linalg.norm(vector)
+    older, diagonal, beside = np.zeros_like(vector), [], [0.0]
+    for _ in range(steps):
+        image = scale * (matrix @ (scale * vector)) - beside[-1] * older
+        diagonal.append(vector @ image)
+        image -= diagonal[-1] * vector
+        beside.append(float(np.linalg.norm(image)))
+        if beside[-1] < 1e-8:
+            break
+        older, vector = vector, image / beside[-1]
+    values = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1])
+    return 0.9 * float(values[0]), 1.03 * float(values[-1])
+
+
+class Chebyshev:
+    """A fixed polynomial in the matrix, so symmetric, and within ``accuracy`` of its inverse."""
+
+    def __init__(self, matrix: Matrix, dtype: np.dtype, accuracy: float) -> None:
+        low, high = jacobi_spectrum(matrix)
+        centre, radius = (high + low) / 2, (high - low) / (high + low)
+        steps = math.ceil(math.acosh(1 / accuracy) / math.acosh(1 / radius))
+        self._weights, omega = [], 2.0
+        for step in range(1, steps):
+            omega = 1 / (1 - radius**2 * omega / 4)
+            self._weights.append(np.array([omega, (1 - omega) * (step > 1), omega], dtype))
+        self._matrix = BatchedMatrix(matrix, dtype)
+        self._inverse_diagonal = (1 / (centre * matrix.diagonal())).astype(dtype)
+        self._other = zeros((matrix.shape[0], LANES), dtype)
+
+    def apply(self, b: Array, x: Array) -> None:
+        """On one chunk. x must hold finite numbers and must not be b."""
+        current, previous = (self._other, x) if len(self._weights) % 2 else (x, self._other)
+        vectors.scale_rows(self._inverse_diagonal, b, current)
+        matrix = self._matrix.pattern.indptr, self._matrix.pattern.columns, self._matrix.values
+        for weights in self._weights:
+            sparse_kernels.chebyshev_step(
+                *matrix, self._inverse_diagonal, weights, b, current, previous
+            )
+            current, previous = previous, current

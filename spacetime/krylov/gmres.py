@@ -1,0 +1,59 @@
+"""Restarted flexible GMRES (Saad, 1993), for systems that are not symmetric."""
+
+from collections.abc import Callable
+from typing import Any, Protocol, Self, TypeVar
+
+import numpy as np
+
+
+class Vector(Protocol):
+    def __add__(self, other: Any) -> Self: ...
+    def __sub__(self, other: Any) -> Self: ...
+    def __rmul__(self, scale: float) -> Self: ...
+
+
+V = TypeVar("V", bound=Vector)
+
+
+def gmres(
+    apply: Callable[[V], V], precondition: Callable[[V], V], dot: Callable[[V, V], float], b: V,
+    goal: float | Callable[[V], float], max_iterations: int, restart: int = 40,
+) -> tuple[V, int, bool]:  # fmt: skip
+    """Returns the solution, the iterations and whether the residual norm reached ``goal``.
+
+    ``goal`` may be a function of the iterate.
+    """
+    x, residual, iterations = 0.0 * b, b, 0
+    while True:
+        length = dot(residual, residual) ** 0.5
+        if length == 0 or length <= (goal(x) if callable(goal) else goal):
+            return x, iterations, True
+        if iterations >= max_iterations or not np.isfinite(length):
+            return x, iterations, False
+        basis, directions = [(1 / length) * residual], []
+        hessenberg, start = np.zeros((restart + 1, restart)), x
+        for column in range(min(restart, max_iterations - iterations)):
+            directions.append(precondition(basis[-1]))
+            image = apply(directions[-1])
+            iterations += 1
+            for row, vector in enumerate(basis):
+                hessenberg[row, column] = dot(vector, image)
+                image = image - float(hessenberg[row, column]) * vector
+            hessenberg[column + 1, column] = new_length = dot(image, image) ** 0.5
+            if not np.isfinite(new_length):
+                return start, iterations, False
+            small, load = hessenberg[: column + 2, : column + 1], length * np.eye(column + 2)[0]
+            weights = np.linalg.lstsq(small, load)[0]
+            remaining = np.linalg.norm(load - small @ weights)
+            wanted = goal(_combined(start, weights, directions)) if callable(goal) else goal
+            if remaining <= wanted or new_length == 0:
+                break
+            basis.append((1 / new_length) * image)
+        x = _combined(start, weights, directions)
+        residual = b - apply(x)
+
+
+def _combined(start: V, weights: Any, directions: list[V]) -> V:
+    for weight, direction in zip(weights, directions, strict=True):
+        start = start + float(weight) * direction
+    return start

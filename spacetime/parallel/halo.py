@@ -1,0 +1,66 @@
+"""The steps that a rank's slabs borrow from other ranks."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from spacetime.arrays import Array
+from spacetime.backends.native.vectors import move_steps
+from spacetime.parallel.partition import Partition, common
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Some steps, stored as ``[field, chunk, dof, lane]``."""
+
+    steps: range
+    values: Array
+
+    def copy_to(self, other: "Piece", add: bool, weights: Array | None = None,
+                within: range | None = None) -> None:  # fmt: skip
+        """Move the steps that both have. ``weights`` has one entry for each step of all time."""
+        shared = common(common(self.steps, other.steps), self.steps if within is None else within)
+        if shared:
+            scale = np.ones(len(shared)) if weights is None else weights[shared.start : shared.stop]
+            source, target = shared.start - self.steps.start, shared.start - other.steps.start
+            move_steps(self.values, source, other.values, target, scale, add)
+
+
+class Halo:
+    """Overlap may reach past a neighbour, so any rank may be a partner."""
+
+    def __init__(self, partition: Partition, fields: int, dofs: int, dtype: DTypeLike) -> None:
+        self._team, self._owned = partition.team, partition.owned
+        self._borrowed: dict[int, Piece] = {}
+        self._lent: dict[int, Piece] = {}
+        for rank in range(self._team.size):
+            theirs = partition.owned_by(rank)
+            for pieces, steps in (
+                (self._borrowed, common(partition.widened(self._owned), theirs)),
+                (self._lent, common(partition.widened(theirs), self._owned)),
+            ):
+                if steps and rank != self._team.rank:
+                    pieces[rank] = Piece(steps, np.zeros((fields, 1, dofs, len(steps)), dtype))
+
+    @property
+    def borrowed(self) -> list[Piece]:
+        return list(self._borrowed.values())
+
+    def _exchange(self, outgoing: dict[int, Piece], incoming: dict[int, Piece]) -> None:
+        sent, received = ([(r, p.values) for r, p in side.items()] for side in (outgoing, incoming))
+        self._team.exchange(sent, received)
+
+    def fetch(self, vector: Array) -> None:
+        """Fill the borrowed steps from their owners' vectors."""
+        for piece in self._lent.values():
+            Piece(self._owned, vector).copy_to(piece, add=False)
+        self._exchange(self._lent, self._borrowed)
+
+    def add_back(self, vector: Array) -> None:
+        """Add the borrowed steps to their owners' vectors, and clear them."""
+        self._exchange(self._borrowed, self._lent)
+        for piece in self._lent.values():
+            piece.copy_to(Piece(self._owned, vector), add=True)
+        for piece in self._borrowed.values():
+            piece.values.fill(0)

@@ -1,0 +1,54 @@
+"""What the launcher of a job tells each process. Importing this starts neither MPI nor NumPy."""
+
+import os
+import sys
+
+from spacetime.errors import InputError
+
+THREAD_VARIABLES = (
+    "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS",
+)  # fmt: skip
+_MPIEXEC_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
+_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "SLURM_PROCID")
+_LAUNCHERS = ("mpiexec", "mpirun", "prterun", "orterun", "srun")
+
+
+def limit_threads() -> None:
+    """One BLAS thread for each rank unless the user set a number. Call before importing NumPy."""
+    if not any(name in os.environ for name in THREAD_VARIABLES):
+        os.environ.update(dict.fromkeys(THREAD_VARIABLES, "1"))
+
+
+def is_first_process() -> bool:
+    return next((os.environ[name] for name in _RANKS if name in os.environ), "0") == "0"
+
+
+def check_launcher(size: int) -> None:
+    """Another MPI's launcher starts N processes that each believe they are alone."""
+    names = [name for name in _MPIEXEC_SIZES if name in os.environ] or ["SLURM_STEP_NUM_TASKS"]
+    for name in names:
+        launched = os.environ.get(name, "")
+        if launched.isdecimal() and size == 1 < int(launched):
+            raise InputError(
+                f"the launcher started {launched} processes ({name}), but MPI sees 1 rank: this "
+                "mpiexec belongs to another MPI than mpi4py; use the one in the same environment"
+            )
+
+
+def reports_to_terminal() -> bool:
+    """Under a launcher standard error is a pipe, so ask where the launcher's own goes."""
+    if os.environ.get("TERM", "dumb") == "dumb":
+        return False
+    if sys.stderr.isatty():
+        return True
+    if not any(name in os.environ for name in _RANKS):
+        return False
+    import psutil
+
+    try:
+        for parent in psutil.Process().parents():
+            if parent.name().startswith(_LAUNCHERS):
+                return os.readlink(f"/proc/{parent.pid}/fd/2").startswith(("/dev/pts", "/dev/tty"))
+    except (OSError, psutil.Error):
+        pass
+    return False

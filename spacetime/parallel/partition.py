@@ -1,0 +1,72 @@
+"""Time slabs, and which rank owns which."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from spacetime.arrays import Array
+from spacetime.parallel.team import Team
+
+
+def even_split(count: int, parts: int) -> list[range]:
+    bounds = [part * count // parts for part in range(parts + 1)]
+    return [range(*pair) for pair in pairwise(bounds)]
+
+
+def common(first: range, second: range) -> range:
+    return range(max(first.start, second.start), min(first.stop, second.stop))
+
+
+@dataclass(frozen=True)
+class Partition:
+    """A rank owns the steps of its slabs, without their overlap."""
+
+    team: Team
+    steps: int
+    slabs: int
+    overlap: int
+
+    @cached_property
+    def _cores(self) -> list[range]:
+        return even_split(self.steps, self.slabs)
+
+    @cached_property
+    def _slabs_by_rank(self) -> list[range]:
+        return even_split(self.slabs, self.team.size)
+
+    def widened(self, steps: range) -> range:
+        return common(
+            range(steps.start - self.overlap, steps.stop + self.overlap), range(self.steps)
+        )
+
+    def owned_by(self, rank: int) -> range:
+        slabs = self._slabs_by_rank[rank]
+        return range(self._cores[slabs[0]].start, self._cores[slabs[-1]].stop)
+
+    @cached_property
+    def owned(self) -> range:
+        return self.owned_by(self.team.rank)
+
+    @property
+    def local_slabs(self) -> list[range]:
+        return [self.widened(self._cores[slab]) for slab in self._slabs_by_rank[self.team.rank]]
+
+    def _ramp(self, slab: range) -> Array:
+        steps = np.arange(slab.start, slab.stop)
+        top = 2 * self.overlap + 1
+        rise = steps - slab.start + 1 if slab.start > 0 else top
+        fall = slab.stop - steps if slab.stop < self.steps else top
+        return np.minimum(np.minimum(rise, fall), np.full(len(slab), top))
+
+    @cached_property
+    def _ramp_totals(self) -> Array:
+        totals = np.zeros(self.steps)
+        for slab in map(self.widened, self._cores):
+            totals[slab.start : slab.stop] += self._ramp(slab)
+        return totals
+
+    def unity(self, slab: range) -> Array:
+        """A slab's part in a piecewise linear partition of unity."""
+        return self._ramp(slab) / self._ramp_totals[slab.start : slab.stop]

@@ -1,0 +1,112 @@
+"""The ranks that work on one problem."""
+
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from spacetime.arrays import Array
+from spacetime.errors import InputError, OutputError, is_on_every_rank
+
+MESSAGE_BYTES = 1 << 30  # MPI counts are 32-bit in many builds
+Value = TypeVar("Value")
+
+
+def _pieces(buffer: Array) -> Iterator[Array]:
+    assert buffer.flags.c_contiguous
+    flat, count = buffer.reshape(-1), MESSAGE_BYTES // buffer.itemsize
+    return (flat[start : start + count] for start in range(0, len(flat), count))
+
+
+def _wait(requests: list[Any]) -> None:
+    """MPI's own wait spins, which starves the other ranks when there are more than cores."""
+    while not MPI.Request.Testall(requests):
+        os.sched_yield()
+
+
+class Team:
+    def __init__(self, comm: Any = None) -> None:
+        self.comm = MPI.COMM_WORLD if comm is None else comm
+        self.rank: int = self.comm.Get_rank()
+        self.size: int = self.comm.Get_size()
+
+    @classmethod
+    def alone(cls) -> "Team":
+        return cls(MPI.COMM_SELF)
+
+    @contextmanager
+    def split(self, group: int) -> Iterator["Team"]:
+        """The ranks that name the same group, on a communicator of their own."""
+        comm = self.comm.Split(group, self.rank)
+        try:
+            yield Team(comm)
+        finally:
+            comm.Free()
+
+    def ranks_on_this_machine(self) -> int:
+        comm = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
+        count = comm.Get_size()
+        comm.Free()
+        return count
+
+    def sum(self, values: Sequence[float] | Array) -> Array:
+        total = np.array(values, np.float64)
+        if self.size > 1:
+            _wait([self.comm.Iallreduce(MPI.IN_PLACE, total)])
+        return total
+
+    def total(self, value: float) -> float:
+        return float(self.sum([value])[0])
+
+    def maxima(self, values: Sequence[float] | Array) -> Array:
+        largest = np.array(values, np.float64)
+        if self.size > 1:
+            _wait([self.comm.Iallreduce(MPI.IN_PLACE, largest, MPI.MAX)])
+        return largest
+
+    def max(self, value: float) -> float:
+        return float(self.maxima([value])[0])
+
+    def collect(self, small: Value) -> list[Value]:
+        """Every rank's object. Pickled, so not for fields."""
+        return self.comm.allgather(small)
+
+    def concatenate(self, part: Array) -> Array:
+        """Every rank's array, all of one shape, stacked."""
+        whole = np.empty((self.size, *part.shape), part.dtype)
+        part = np.ascontiguousarray(part)
+        _wait([self.comm.Iallgather(part, whole)])
+        return whole
+
+    def from_first(self, small: Value) -> Value:
+        return self.comm.bcast(small)
+
+    def exchange(
+        self, outgoing: Sequence[tuple[int, Array]], incoming: Sequence[tuple[int, Array]]
+    ) -> None:
+        """Send and receive buffers, each paired with the other rank, in matching order."""
+        receives = (self.comm.Irecv(p, rank) for rank, data in incoming for p in _pieces(data))
+        sends = (self.comm.Isend(p, rank) for rank, data in outgoing for p in _pieces(data))
+        _wait([*receives, *sends])
+
+    @contextmanager
+    def together(self, communicates: bool = False) -> Iterator[None]:
+        """Raise on every rank the first failure of any.
+
+        If the block ``communicates``, only a failure that its own ranks agreed on can be shared.
+        """
+        failure: Exception | None = None
+        try:
+            yield
+        except (InputError, OutputError) as error:
+            if communicates and not is_on_every_rank(error):
+                raise
+            failure = error
+        if self.size > 1 and self.max(failure is not None):
+            failure = next(error for error in self.collect(failure) if error is not None)
+        if failure is not None:
+            failure.on_every_rank = True  # type: ignore[attr-defined]
+            raise failure

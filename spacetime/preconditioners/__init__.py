@@ -1,0 +1,1 @@
+"""Schwarz in time, its coarse level, and the block preconditioners of a slab."""

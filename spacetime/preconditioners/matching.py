@@ -1,0 +1,49 @@
+"""The shift C that turns the state operator E into H = E + C, a factor of the Schur complement.
+
+With full observation and distributed control C = M is the matching of Pearson, Stoll and Wathen
+(2012), which is robust in β. Otherwise C is the mass matrix of whichever of the two regions lies
+inside the other, and zero if neither does. That leaves the iteration count independent of mesh
+and step, but not of β.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from spacetime.arrays import Array, Matrix
+from spacetime.kkt.system import KKTSystem
+
+
+@dataclass(frozen=True)
+class Matching:
+    """C is ``feedback[k]`` times step k's block of G if ``by_control``, or else of Q."""
+
+    by_control: bool
+    feedback: Array
+    shift: Matrix
+    is_robust: bool
+
+
+def _boundary_strength(system: KKTSystem, G: Matrix) -> float:
+    """The root of the depth to which a boundary control steers the state."""
+    on = G.diagonal() > 0
+    cell = float(np.median(system.mass.diagonal()[on] / G.diagonal()[on]))
+    depth = (system.scale * system.equation.diffusion) ** (2 / 3)
+    return float(np.sqrt(min(max(depth, cell), system.mass.sum() / G.sum())))
+
+
+def match(system: KKTSystem) -> Matching:
+    G, Q, mass = system.controlled, system.observed, system.mass
+    observed = Q.diagonal() > 0
+    controlled = G.diagonal() > 0 if G is not None else np.zeros_like(observed)
+    is_distributed = system.problem.actuator.kind == "distributed"
+    tracks = system.problem.weight > 0
+    by_control, feedback, shift = True, np.zeros(system.grid.steps), sp.csr_matrix(mass.shape)
+    if G is not None and tracks and observed[controlled].all():
+        strength = 1.0 if is_distributed else _boundary_strength(system, G)
+        feedback, shift = strength / system.control_weights, G if strength == 1 else strength * G
+    elif is_distributed and tracks and controlled[observed].all():
+        by_control, feedback, shift = False, 1 / system.state_weights, Q
+    is_robust = G is mass and Q is mass and tracks and not system.terminal_weight
+    return Matching(by_control, feedback, shift, is_robust)

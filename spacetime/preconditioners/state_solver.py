@@ -1,0 +1,58 @@
+"""Approximate solvers for H = E + C on the slabs of a rank."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from spacetime.arrays import Matrix
+from spacetime.backends.native.hierarchy import Hierarchy, algebraic_prolongations
+from spacetime.backends.native.multigrid import Multigrid
+from spacetime.backends.steps import StepMatrices
+from spacetime.discretization.equation import Equation
+from spacetime.kkt.system import KKTSystem
+from spacetime.preconditioners.stokes import PressureSolver, StokesSolver
+
+StateSolver = Multigrid | StokesSolver
+
+
+def build_hierarchy(equation: Equation) -> Hierarchy:
+    coarsening = equation.coarsening
+    prolongations = algebraic_prolongations(coarsening.laplacian)
+    if coarsening.prolongation is not None:
+        prolongations.insert(0, coarsening.prolongation)
+    return Hierarchy(prolongations, coarsening.block, coarsening.orders)
+
+
+class StateSolvers:
+    """One solver serves all slabs unless the coefficients depend on time."""
+
+    def __init__(
+        self, system: KKTSystem, shift: Matrix, hierarchy: Hierarchy, dtype: np.dtype
+    ) -> None:
+        self._system, self._hierarchy, self._dtype = system, hierarchy, dtype
+        # A growing or singular operator has no stable V-cycle; the Krylov method makes up for it.
+        lift = system.scale * system.equation.growth
+        if system.grid.is_steady and not shift.nnz:
+            constant = np.arange(system.size) < system.field_size
+            response = np.abs(system.now(0) @ constant)[constant].sum()
+            if response <= 1e-12 * system.now(0).diagonal().sum():
+                lift += system.scale * system.equation.diffusion / system.equation.extent**2
+        self._shift = shift + lift * system.mass if lift else shift
+        self._pressure = None
+        if system.equation.flow:
+            mean_shift = self._shift.sum() / system.mass.sum()
+            self._pressure = PressureSolver(system, mean_shift, dtype)
+        self._made: dict[range | None, StateSolver] = {}
+
+    def on(self, steps: range) -> StateSolver:
+        key = steps if self._system.varies else None
+        if key not in self._made:
+            E = self._system.state_operator(steps)
+            H = StepMatrices([now + self._shift for now in E.now], E.before, symmetric=E.symmetric)
+            if self._pressure:
+                size = self._system.field_size
+                H = H.map(lambda matrix: sp.csr_matrix(matrix[:size, :size]))
+            cycle = Multigrid(H, self._hierarchy, self._dtype)
+            self._made[key] = (
+                StokesSolver(cycle, self._pressure, self._dtype) if self._pressure else cycle
+            )
+        return self._made[key]

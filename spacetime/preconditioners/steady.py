@@ -1,0 +1,61 @@
+"""Steady state equations, with a different right side in each lane."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from spacetime.arrays import Array
+from spacetime.backends.native.hierarchy import Hierarchy
+from spacetime.backends.native.layout import LANES, zeros
+from spacetime.backends.native.matrices import BatchedMatrix
+from spacetime.discretization.control import Actuator
+from spacetime.discretization.equation import Equation
+from spacetime.discretization.problem import ControlProblem
+from spacetime.discretization.time_grid import TimeGrid
+from spacetime.errors import InputError
+from spacetime.kkt.rhs import forcing
+from spacetime.kkt.solution import Solution
+from spacetime.kkt.system import KKTSystem
+from spacetime.krylov.gmres import gmres
+from spacetime.preconditioners.state_solver import StateSolvers, build_hierarchy
+
+
+class SteadySolver:
+    """Solves ``(stiffness + shift · mass) y = b`` by GMRES with multigrid."""
+
+    def __init__(self, equation: Equation, hierarchy: Hierarchy, shift: float = 0.0) -> None:
+        nothing = Actuator("distributed", sp.csr_matrix(equation.mass.shape), np.zeros(0, int))
+        problem = ControlProblem(equation, TimeGrid(None), nothing, equation.mass, beta=1.0)
+        self.system = system = KKTSystem(problem)
+        shifted = shift * system.mass if shift else sp.csr_matrix(system.mass.shape)
+        self._matrix = BatchedMatrix(system.now(0) + shifted, np.float64)
+        self._cycle = StateSolvers(system, shifted, hierarchy, np.dtype(np.float64)).on(range(1))
+        self._weights = system.residual_weights(0, shifted)[:, None]
+
+    def _precondition(self, b: Array) -> Array:
+        x = np.zeros_like(b)
+        self._cycle.begin(True)(0, b, x)
+        return x
+
+    def _dot(self, x: Array, y: Array) -> float:
+        return float(np.vdot(self._weights * x, y))
+
+    def solve(self, b: Array, rtol: float) -> tuple[Array, bool]:
+        goal = rtol * self._dot(b, b) ** 0.5
+        x, _, converged = gmres(
+            self._matrix.__matmul__, self._precondition, self._dot, b, goal, 600, 25
+        )
+        return x, converged
+
+
+def uncontrolled_state(equation: Equation) -> Array:
+    """The steady solution on all dofs."""
+    solver = SteadySolver(equation, build_hierarchy(equation))
+    x = zeros((2, 1, solver.system.size, LANES), np.float64)
+    forcing(solver.system.problem, range(1), 1.0, x[1])
+    x[0, 0], converged = solver.solve(x[1, 0], 1e-12)
+    if not converged:
+        raise InputError(
+            "objective.target: the steady problem has no solution that could be found; "
+            "it needs a Dirichlet or Robin condition, or a reaction"
+        )
+    return next(Solution(solver.system, range(1), x).chunks()).state[:, 0].copy()

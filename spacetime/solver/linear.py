@@ -1,0 +1,164 @@
+"""Flexible symmetric QMR on the KKT system, inside iterative refinement.
+
+The iterate and the true residual are float64. Where the conditioning allows, the Krylov vectors
+and the preconditioner are float32, and each cycle of QMR gains what that precision can. Only a
+true residual can end the solve as converged.
+"""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from spacetime.arrays import Array
+from spacetime.backends.native.hierarchy import Hierarchy
+from spacetime.case.schema import Solver
+from spacetime.kkt.accuracy import ErrorGauge
+from spacetime.kkt.operator import Blocks, KKTOperator
+from spacetime.kkt.system import KKTSystem
+from spacetime.krylov.base import LinearSystem, Workspace
+from spacetime.krylov.qmr import SymmetricQMR
+from spacetime.parallel.partition import Partition
+from spacetime.preconditioners.matching import match
+from spacetime.solver.plan import Plan, choose_plan
+from spacetime.solver.preconditioner import INNER_RTOL, Preconditioner
+
+log = logging.getLogger(__name__)
+_MARGIN = 0.7  # a cycle aims below rtol, so that the true residual is likely to pass
+_PATIENCE = 100  # iterations without progress that end a cycle
+
+
+@dataclass
+class Outcome:
+    converged: bool = False
+    residual: float = 1.0
+    history: list[float] = field(default_factory=list)
+    block_applications: int = 0
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history)
+
+
+# Called on all ranks after each iteration.
+Monitor = Callable[[Outcome], None]
+
+
+class LinearSolver:
+    def __init__(
+        self, system: KKTSystem, partition: Partition, options: Solver, hierarchy: Hierarchy
+    ) -> None:
+        self.system, self.partition, self._hierarchy = system, partition, hierarchy
+        self._matching = match(system)
+        self.exact = KKTOperator(Blocks(system, np.float64), partition)
+        self._weights = system.residual_weights(partition.owned.start, system.mass)
+        self._follow(choose_plan(system, partition, options, self._matching.is_robust))
+
+    def _follow(self, plan: Plan) -> None:
+        self.plan, partition = plan, self.partition
+        self._operator = self.exact
+        if plan.krylov_dtype != np.float64:
+            self._operator = KKTOperator(Blocks(self.system, plan.krylov_dtype), partition)
+        self.preconditioner = Preconditioner(
+            self._operator, partition, plan, self._matching, self._hierarchy
+        )
+        self._krylov = LinearSystem(
+            self._operator.apply, self.preconditioner.apply, partition.team, self._weights
+        )
+        self._gauge = ErrorGauge([self.exact.blocks, self._operator.blocks], partition)
+        self.system.release_matrices()
+
+    def zeros(self) -> Array:
+        return self.exact.blocks.zeros(self.partition.owned)
+
+    def solve(
+        self, b: Array, x: Array, rtol: float, max_iterations: int,
+        monitor: Monitor = lambda outcome: None, outcome: Outcome | None = None,
+    ) -> Outcome:  # fmt: skip
+        """Improve x in place. ``outcome`` continues the counts of an interrupted solve."""
+        outcome = outcome or Outcome()
+        limit = outcome.iterations + max_iterations
+        self._refine(b, x, rtol, limit, monitor, outcome)
+        is_stalled = not outcome.converged and outcome.iterations < limit
+        if (
+            is_stalled
+            and self.plan != self.plan.safest()
+            and outcome.residual > 1e3 * self._rounding
+        ):
+            log.info("the iteration stalled; going on in float64 with stored directions")
+            self._follow(self.plan.safest())
+            self._refine(b, x, rtol, limit, monitor, outcome)
+        return outcome
+
+    @property
+    def _rounding(self) -> float:
+        return 10 * float(np.finfo(np.float64).eps) * max(self.plan.condition, 100)
+
+    def _refine(
+        self, b: Array, x: Array, rtol: float, limit: int, monitor: Monitor, outcome: Outcome
+    ) -> None:
+        plan, gauge, preconditioner = self.plan, self._gauge, self.preconditioner
+        # Residuals are kept near norm one, where float32 has range to spare.
+        scale = self._krylov.norm(b)
+        if scale == 0:
+            x.fill(0)
+            outcome.converged, outcome.residual = True, 0.0
+            return
+        r, z = (self._operator.blocks.zeros(self.partition.owned) for _ in "rz")
+        qmr = SymmetricQMR(self._krylov, Workspace(), plan.window)
+        negligible = min(self._rounding / rtol, 1e-3)
+        best, idle_cycles = math.inf, 0
+        sizes, error_per_norm = np.zeros(2), 1.0
+
+        def calibrate(z: Array, norm: float) -> None:
+            nonlocal sizes, error_per_norm
+            if outcome.residual > 1e-2:  # from then on the sizes hardly change
+                sizes = gauge.sizes(x, negligible)
+            error_per_norm = gauge.relative_error(z, sizes / scale) / norm if norm else 0.0
+
+        while True:
+            sizes = gauge.sizes(x, negligible)
+            if sizes.any():
+                self.exact.residual(b, x, 1 / scale, r)
+            else:
+                x.fill(0)
+                np.multiply(b, 1 / scale, out=r, casting="same_kind")
+            if sizes.all() or not plan.nested:
+                preconditioner.fixed(r, z)
+            outcome.residual = gauge.relative_error(z, sizes / scale)
+            outcome.converged = outcome.residual <= rtol
+            if outcome.history:
+                outcome.history[-1] = outcome.residual
+            if sizes.all():
+                idle_cycles = 0 if outcome.residual < best / 2 else idle_cycles + 1
+                best = min(best, outcome.residual)
+            else:
+                idle_cycles += bool(outcome.history)
+            if outcome.converged or outcome.iterations >= limit or idle_cycles >= 3:
+                break
+
+            goal = max(_MARGIN * rtol, plan.cycle_gain * min(outcome.residual, 1))
+            if goal > rtol:  # another cycle will follow, so stop well short of the rounding level
+                goal = max(goal, min(100 * goal, 1e-4 * outcome.residual))
+            if plan.nested:
+                self._set_inner_tolerance(goal / outcome.residual)
+                preconditioner.apply(r, z)
+            recent: list[float] = []
+            for estimate in qmr.iterate(r, z, x, scale, calibrate):
+                outcome.residual = estimate * error_per_norm
+                outcome.history.append(outcome.residual)
+                outcome.block_applications += preconditioner.take_block_applications()
+                monitor(outcome)
+                recent.append(estimate)
+                is_stuck = len(recent) > _PATIENCE and estimate > 0.9 * recent[-_PATIENCE]
+                if outcome.residual <= goal or outcome.iterations >= limit or is_stuck:
+                    break
+                self._set_inner_tolerance(goal / outcome.residual)
+            scale *= recent[-1] if recent and recent[-1] > 0 else 1
+        outcome.block_applications += preconditioner.take_block_applications()
+
+    def _set_inner_tolerance(self, still_needed: float) -> None:
+        """The last slab solves need be no better than what is left to gain."""
+        self.preconditioner.inner_rtol = min(max(INNER_RTOL, 0.1 * still_needed), 0.03)

@@ -1,0 +1,59 @@
+"""A linear control problem from its matrices to its solution."""
+
+import logging
+from dataclasses import dataclass
+from typing import Any
+
+from spacetime.case.schema import Solver
+from spacetime.discretization.problem import ControlProblem
+from spacetime.kkt.rhs import right_hand_side
+from spacetime.kkt.solution import Solution
+from spacetime.kkt.system import KKTSystem
+from spacetime.parallel.partition import Partition
+from spacetime.preconditioners.state_solver import build_hierarchy
+from spacetime.solver.linear import LinearSolver, Monitor, Outcome
+from spacetime.solver.plan import MAX_ITERATIONS
+
+log = logging.getLogger(__name__)
+
+
+def prepare_system(problem: ControlProblem, partition: Partition) -> KKTSystem:
+    """Assembles all that this rank's steps need, so that bad data shows before any message."""
+    system = KKTSystem(problem)
+    wide = partition.widened(partition.owned)
+    for step in range(max(wide.start - 1, 0), wide.stop) if system.varies else [0]:
+        system.now(step)
+    return system
+
+
+def describe_method(solver: LinearSolver) -> dict[str, Any]:
+    plan = solver.plan
+    return {
+        "slab_solver": plan.slab_solver,
+        "overlap": solver.partition.overlap,
+        "coarse_modes": solver.preconditioner.coarse_modes,
+        "precision": plan.slab_dtype.name,
+    }
+
+
+@dataclass
+class LinearRun:
+    problem: ControlProblem
+    partition: Partition
+    options: Solver
+
+    def __post_init__(self) -> None:
+        with self.partition.team.together():
+            system = prepare_system(self.problem, self.partition)
+            self._b = right_hand_side(system, self.partition.owned)
+        hierarchy = build_hierarchy(self.problem.equation)
+        self._solver = LinearSolver(system, self.partition, self.options, hierarchy)
+        self.solution = Solution(system, self.partition.owned, self._solver.zeros())
+
+    @property
+    def method(self) -> dict[str, Any]:
+        return describe_method(self._solver)
+
+    def solve(self, monitor: Monitor) -> Outcome:
+        limit = self.options.max_iterations or MAX_ITERATIONS
+        return self._solver.solve(self._b, self.solution.x, self.options.rtol, limit, monitor)

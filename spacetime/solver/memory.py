@@ -1,0 +1,120 @@
+"""Sizes and memory of a run, from the case alone."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+from spacetime.backends.native.layout import LANES, chunk_count
+from spacetime.case.schema import Case
+from spacetime.discretization.data import depend_on_time
+from spacetime.errors import InputError
+from spacetime.solver.plan import WINDOW
+
+_INTERPRETER = 215e6  # bytes, with the libraries and the kernels loaded
+
+
+@dataclass(frozen=True)
+class Sizes:
+    state_dofs: int
+    free_dofs: int  # estimated, like the entries
+    entries: int  # of one spatial matrix
+
+
+def box_sizes(case: Case) -> Sizes:
+    cells, dimension = case.mesh.cells, len(case.mesh.cells)
+    is_enclosed = any(
+        entry.dirichlet and entry.on[0].typed.lower() == "all" for entry in case.boundary
+    )
+    if case.problem.equation == "convection-diffusion":
+        dofs = math.prod(cells) * 2**dimension
+        return Sizes(dofs, dofs, dofs * (2**dimension + 3 * dimension * 2 ** (dimension - 1)))
+    vertices = math.prod(n + 1 for n in cells)
+    if case.problem.is_flow:
+        dofs = dimension * math.prod(2 * n + 1 for n in cells) + vertices
+        per_cell = dimension * (8**dimension + 2 * 5**dimension)
+        return Sizes(dofs, dofs, math.prod(cells) * per_cell)
+    free = math.prod(n - 1 for n in cells) if is_enclosed else vertices
+    return Sizes(vertices, free, math.prod(3 * n + 1 for n in cells))
+
+
+def _is_everywhere(case: Case) -> bool:
+    objective, control = case.objective, case.control
+    is_whole = control.kind == "distributed" and control.region is None and objective.region is None
+    return is_whole and objective.weight > 0 and not objective.terminal_weight
+
+
+def bytes_per_rank(case: Case, sizes: Sizes, ranks: int) -> float:
+    """The peak of the busiest rank."""
+    options, problem = case.solver, case.problem
+    ranks = min(ranks, case.steps)
+    slabs = options.slabs or ranks
+    slab_steps = -(-case.steps // slabs)
+    own_steps = min(
+        -(-slabs // ranks) * slab_steps, -(-case.steps // ranks) + slab_steps - 1, case.steps
+    )
+    if slabs == ranks:
+        own_steps = slab_steps
+    wide_steps = min(slab_steps + min(slabs - 1, 2) * options.overlap, case.steps)
+
+    def vector(steps: int, itemsize: int) -> float:
+        return 2.0 * chunk_count(steps) * LANES * sizes.free_dofs * itemsize
+
+    itemsize = 4 if _is_everywhere(case) else 8
+    has_forcing = any(
+        not isinstance(data, tuple) or not all(part.is_zero for part in data)
+        for entry in case.boundary
+        for data in (entry.dirichlet or (), entry.neumann or ())
+    ) or not (isinstance(problem.source, tuple) and all(p.is_zero for p in problem.source))
+    total = (2 if has_forcing else 1.5) * vector(own_steps, 8)  # the iterate and the right side
+    has_coarse = options.coarse and (slabs > 4 or itemsize == 8)
+    if options.slab_solver == "minres":
+        directions = min(WINDOW, 8 if slabs > 1 else 3)
+        total += (4 + 2 * directions) * vector(own_steps, 8) + 7 * vector(wide_steps, itemsize)
+    else:
+        total += (4 + has_coarse) * vector(own_steps, itemsize)
+        total += vector(wide_steps, itemsize) if slabs > 1 else 0
+    total += 125.0 * sizes.entries + 10.0 * LANES * 8 * sizes.state_dofs
+    if depend_on_time(case, case.boundary):
+        copies = 2 if problem.wind else 1
+        steps = own_steps + -(-slabs // ranks) * (wide_steps - slab_steps)
+        total += sizes.entries * chunk_count(steps) * LANES * (34 + 22 * copies)
+    return _INTERPRETER + total
+
+
+def machine_bytes() -> float:
+    """The machine's memory, or less where a batch system or a container sets a limit."""
+    limits = [float(psutil.virtual_memory().total)]
+    try:
+        groups = Path("/proc/self/cgroup").read_text().splitlines()
+    except OSError:
+        groups = []
+    for _, controllers, group in (line.split(":", 2) for line in groups):
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        folder = Path("/sys/fs/cgroup", controllers, group.lstrip("/"))
+        for limit in (parent / name for parent in (folder, *folder.parents)):
+            try:
+                limits.append(float(limit.read_text()))
+            except (OSError, ValueError):
+                continue
+    return min(limits)
+
+
+def readable(size: float) -> str:
+    for unit in ("MB", "GB", "TB"):
+        if (size := size / (1e6 if unit == "MB" else 1e3)) < 999.5 or unit == "TB":
+            break
+    return f"{size:.3g} {unit}"
+
+
+def require_memory(case: Case, sizes: Sizes, ranks: int, ranks_here: int) -> None:
+    each = bytes_per_rank(case, sizes, ranks)
+    sharing = min(ranks_here, case.steps)
+    if each * sharing > (available := machine_bytes()):
+        raise InputError(
+            f"mesh, time.steps: {sizes.state_dofs:,} dofs over {case.steps:,} step(s) need about "
+            f"{readable(each * sharing)} of memory on this machine ({sharing} rank(s) of "
+            f"{readable(each)}), which has {readable(available)}; use fewer cells or steps, or "
+            "more machines"
+        )

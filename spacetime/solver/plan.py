@@ -1,0 +1,96 @@
+"""What the solver chooses for a problem, where the case leaves it open."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spacetime.case.schema import Solver
+from spacetime.errors import InputError
+from spacetime.kkt.system import KKTSystem
+from spacetime.parallel.partition import Partition
+from spacetime.parallel.team import Team
+from spacetime.preconditioners.modes import ModeLimits
+
+MAX_ITERATIONS = 1000
+WINDOW = 20  # earlier directions that flexible QMR keeps
+_SINGLE_PRECISION_CONDITION = 3e4
+
+
+def time_ranks(steps: int, options: Solver, ranks: int) -> int:
+    """Ranks beyond the number of steps have nothing to do."""
+    working = min(ranks, steps)
+    if options.slabs and options.slabs < working:
+        raise InputError(f"solver.slabs: {options.slabs} is fewer than the {working} ranks in time")
+    return working
+
+
+def partition_time(steps: int, options: Solver, team: Team) -> Partition:
+    return Partition(team, steps, options.slabs or team.size, options.overlap)
+
+
+def condition_number(system: KKTSystem, step: int) -> float:
+    """Roughly that of one block of the preconditioner."""
+    size, equation = system.field_size, system.equation
+    fastest = np.max(np.abs(system.now(step).diagonal()[:size]) / system.mass.diagonal()[:size])
+    return 1 + float(fastest) / (1 + system.scale * equation.diffusion / equation.extent**2)
+
+
+@dataclass(frozen=True)
+class Plan:
+    nested: bool
+    coarse: bool
+    single_precision: bool
+    window: int
+    condition: float
+
+    @property
+    def slab_solver(self) -> str:
+        return "minres" if self.nested else "once"
+
+    @property
+    def slab_dtype(self) -> np.dtype:
+        return np.dtype(np.float32 if self.single_precision else np.float64)
+
+    @property
+    def krylov_dtype(self) -> np.dtype:
+        """Restarts would cost the nested method its few, expensive directions."""
+        return np.dtype(np.float64) if self.nested else self.slab_dtype
+
+    @property
+    def cycle_gain(self) -> float:
+        """The factor by which the error can fall before rounding calls for a true residual."""
+        return float(np.finfo(self.krylov_dtype).eps) * max(self.condition, 100) / 5
+
+    def safest(self) -> "Plan":
+        return replace(self, single_precision=False, window=WINDOW)
+
+
+def choose_plan(system: KKTSystem, partition: Partition, options: Solver, is_robust: bool) -> Plan:
+    """``auto`` takes ``once``, which has been the faster for every case measured."""
+    nested, team = options.slab_solver == "minres", partition.team
+    condition = team.max(condition_number(system, partition.owned.start))
+    sizes = np.abs(np.log10(system.mass.diagonal()[: system.field_size])).max()
+    fits_float32 = team.max(sizes + abs(np.log10(system.scale))) < 18
+    single = is_robust and fits_float32 and condition < _SINGLE_PRECISION_CONDITION
+    return Plan(nested, options.coarse, single, WINDOW if nested else 0, condition)
+
+
+def mode_limits(
+    system: KKTSystem, partition: Partition, plan: Plan, is_robust: bool
+) -> ModeLimits | None:
+    """The coarse level's modes: those that outlive a slab, and those that the matching misses.
+
+    Next to nested slab solves it costs little, so they get more.
+    """
+    if not plan.coarse:
+        return None
+    rate, fewest = 0.0 if is_robust else 1 / system.scale, 0
+    if partition.slabs > 1:
+        per_slab = partition.slabs / system.grid.end
+        if plan.nested:
+            rate, fewest = max(rate, 6 * per_slab), 12
+        elif partition.slabs > 4:
+            # With a robust matching, the control damps every mode at the rate 1 / s as well.
+            rate = max(rate, np.sqrt(max(4 * per_slab**2 - is_robust / system.scale**2, 0)))
+    most = 32 if system.varies else 128 if plan.nested else 64
+    return ModeLimits(rate, fewest, most) if rate else None

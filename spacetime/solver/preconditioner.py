@@ -1,0 +1,57 @@
+"""The Schwarz preconditioner, put together as a plan says."""
+
+from spacetime.backends.native.hierarchy import Hierarchy
+from spacetime.kkt.operator import Blocks, KKTOperator
+from spacetime.krylov.base import Operator
+from spacetime.parallel.partition import Partition
+from spacetime.preconditioners.coarse import CoarseLevel
+from spacetime.preconditioners.matching import Matching
+from spacetime.preconditioners.modes import smooth_modes
+from spacetime.preconditioners.presb import FactoredPreconditioner
+from spacetime.preconditioners.schur import SlabMinres
+from spacetime.preconditioners.schwarz import Schwarz
+from spacetime.preconditioners.state_solver import StateSolvers
+from spacetime.solver.plan import Plan, mode_limits
+
+INNER_RTOL = 1e-3
+
+
+class Preconditioner:
+    """``fixed`` applies each slab's block preconditioner once; ``apply`` may solve the slabs."""
+
+    def __init__(
+        self, operator: KKTOperator, partition: Partition, plan: Plan, matching: Matching,
+        hierarchy: Hierarchy,
+    ) -> None:  # fmt: skip
+        blocks, system, dtype = operator.blocks, operator.blocks.system, plan.slab_dtype
+        blocks = blocks if blocks.dtype == dtype else Blocks(system, dtype)
+        H = StateSolvers(system, matching.shift, hierarchy, dtype)
+        self._team = partition.team
+        self.inner_rtol = INNER_RTOL
+
+        def once(slab: range) -> FactoredPreconditioner:
+            return FactoredPreconditioner(blocks, slab, matching, H.on(slab))
+
+        def nested(slab: range) -> SlabMinres:
+            return SlabMinres(blocks, slab, H.on(slab), lambda: self.inner_rtol)
+
+        self._levels = [Schwarz(partition, once, system.size, dtype, weighted=True)]
+        if plan.nested:  # without the coarse level this is the paper's unweighted method
+            self._levels.append(Schwarz(partition, nested, system.size, dtype, plan.coarse))
+        self.fixed: Operator = self._levels[0].apply
+        self.apply: Operator = self._levels[-1].apply
+
+        self.coarse_modes = 0
+        if limits := mode_limits(system, partition, plan, matching.is_robust):
+            modes = smooth_modes(system, hierarchy, limits)
+            self.coarse_modes = modes.shape[1]
+            if self.coarse_modes:
+                coarse = CoarseLevel(operator, partition, modes)
+                self.fixed, self.apply = coarse.around(self.fixed), coarse.around(self.apply)
+
+    def take_block_applications(self) -> int:
+        """Those since the last call; in each application the busiest slab of any rank counts."""
+        counts = [count for level in self._levels for count in level.busiest]
+        for level in self._levels:
+            level.busiest.clear()
+        return int(self._team.maxima(counts).sum())
