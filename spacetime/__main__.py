@@ -1,0 +1,5 @@
+import sys
+
+from spacetime.cli.main import main
+
+sys.exit(main())

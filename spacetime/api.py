@@ -1,0 +1,57 @@
+"""The functions that Python programs call."""
+
+import os
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from mpi4py.run import set_abort_status
+from threadpoolctl import threadpool_limits
+
+from spacetime.case.loading import CaseLike, load_case, naming
+from spacetime.discretization.problem import discretize
+from spacetime.errors import is_on_every_rank
+from spacetime.kkt.assembled import AssembledKKT, assemble
+from spacetime.kkt.system import KKTSystem
+from spacetime.parallel.launch import THREAD_VARIABLES, check_launcher
+from spacetime.parallel.team import Team
+from spacetime.preconditioners.steady import uncontrolled_state
+from spacetime.results.report import Report
+from spacetime.run import run_case
+
+
+@contextmanager
+def _on_ranks(comm: Any) -> Iterator[Team]:
+    if comm is None:
+        check_launcher(Team().size)
+    team = Team(comm)
+    users_choice = any(name in os.environ for name in THREAD_VARIABLES)
+    try:
+        with threadpool_limits(None if users_choice else 1):
+            yield team
+    except BaseException as error:
+        if team.size > 1 and not is_on_every_rank(error):
+            set_abort_status(1)  # when this process ends, so do the ranks that wait for it
+        raise
+
+
+def solve(
+    case: CaseLike, comm: Any = None, *, output: str | os.PathLike[str] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+) -> Report:  # fmt: skip
+    """Solve a case on all ranks of ``comm`` (the world), and write ``output`` if given.
+
+    Bad input raises ``InputError`` on every rank. Not converging does not: see ``.converged``.
+    """
+    with _on_ranks(comm) as team, naming(case):
+        with team.together():
+            loaded = load_case(case, overrides)
+        inputs = [Path(case)] if isinstance(case, str | os.PathLike) else []
+        return run_case(loaded, team, Path(output) if output else None, lambda _: None, inputs)
+
+
+def assemble_kkt(case: CaseLike, overrides: Mapping[str, Any] | None = None) -> AssembledKKT:
+    """The optimality system of a small linear case as a sparse 3 x 3 block matrix."""
+    with naming(case):
+        return assemble(KKTSystem(discretize(load_case(case, overrides), uncontrolled_state)))

@@ -1,0 +1,93 @@
+"""spacetime check"""
+
+import json
+from argparse import Namespace
+from typing import Any
+
+from spacetime.backends.native.layout import LANES
+from spacetime.case.loading import load_case, naming, parse_setting
+from spacetime.case.schema import Case
+from spacetime.cli.main import SUCCESS
+from spacetime.cli.progress import progress
+from spacetime.cli.summary import aligned
+from spacetime.discretization.problem import ControlProblem, discretize
+from spacetime.kkt.exact_errors import check_exact
+from spacetime.kkt.rhs import right_hand_side
+from spacetime.kkt.system import KKTSystem
+from spacetime.parallel.partition import even_split
+from spacetime.parallel.team import Team
+from spacetime.preconditioners.steady import uncontrolled_state
+from spacetime.solver.memory import (
+    box_sizes,
+    bytes_per_rank,
+    machine_bytes,
+    readable,
+    require_memory,
+)
+from spacetime.solver.plan import time_ranks
+
+
+def _validated(case: Case) -> ControlProblem:
+    """Build the matrices and evaluate all data, a few steps at a time."""
+    problem = discretize(case, uncontrolled_state)
+    system = KKTSystem(problem)
+    for steps in even_split(case.steps, -(-case.steps // (4 * LANES))):
+        check_exact(problem, case.exact, steps)
+        problem.check_data(steps)
+        right_hand_side(system, steps)
+        for step in steps if system.varies else ():
+            system.now(step)
+            system.release_matrices()
+    return problem
+
+
+def _facts(case: Case, ranks: int, ranks_here: int | None) -> dict[str, Any]:
+    sizes = box_sizes(case)
+    working = time_ranks(case.steps, case.solver, ranks)
+    if ranks_here:
+        require_memory(case, sizes, ranks, ranks_here)
+    each = bytes_per_rank(case, sizes, ranks)
+    # A plan for a larger machine may hold a mesh that this one cannot build.
+    is_buildable = (
+        bytes_per_rank(case.model_copy(update={"time": None}), sizes, 1) < machine_bytes()
+    )
+    problem = _validated(case) if is_buildable else None
+    state_dofs = problem.equation.size if problem else sizes.state_dofs
+    control_dofs = problem.actuator.size if problem else state_dofs
+    return {
+        "equation": case.problem.equation,
+        "state_dofs": state_dofs,
+        "control_dofs": control_dofs,
+        "steps": case.steps,
+        "unknowns": case.steps * (2 * state_dofs + control_dofs),
+        "ranks": ranks,
+        "slabs": case.solver.slabs or working,
+        "memory_per_rank_mb": each / 1e6,
+        "memory_mb": working * each / 1e6,
+        "data_checked": is_buildable,
+    }
+
+
+def execute(options: Namespace) -> int:
+    team = Team()
+    ranks_here = team.ranks_on_this_machine()
+    with progress(team.rank == 0, live=False), naming(options.case), team.together():
+        if team.rank == 0:
+            case = load_case(options.case, dict(map(parse_setting, options.set)))
+            facts = _facts(case, options.ranks or team.size, None if options.ranks else ranks_here)
+            rows = {
+                "case": f"{options.case} is valid"
+                + (
+                    ""
+                    if facts["data_checked"]
+                    else "; its mesh is too large to check the data here"
+                ),
+                "equation": facts["equation"],
+                "dofs": f"{facts['state_dofs']:,} state, {facts['control_dofs']:,} control",
+                "steps": f"{facts['steps']:,} in {facts['slabs']} slab(s)",
+                "unknowns": f"{facts['unknowns']:,}",
+                "memory": f"about {readable(facts['memory_per_rank_mb'] * 1e6)} per rank "
+                f"on {facts['ranks']} rank(s)",
+            }
+            print(json.dumps(facts) if options.json else aligned(rows))
+    return SUCCESS

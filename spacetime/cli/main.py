@@ -1,0 +1,124 @@
+"""Arguments and exit statuses. Each command's module is imported only when it runs."""
+
+import argparse
+import gc
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+from importlib import import_module
+from pathlib import Path
+from types import ModuleType
+from typing import NoReturn
+
+from spacetime.errors import InputError, OutputError, is_on_every_rank
+from spacetime.parallel.launch import is_first_process, limit_threads
+
+SUCCESS, FAILURE, BAD_INPUT, NOT_CONVERGED = 0, 1, 2, 3
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        once = f"error: {message}; see '{self.prog} --help'\n" if is_first_process() else None
+        self.exit(BAD_INPUT, once)
+
+
+class _Version(argparse.Action):
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        from importlib.metadata import version
+
+        print("spacetime", version("spacetime-kkt"))
+        parser.exit()
+
+
+def _positive(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a positive whole number, not '{text}'")
+    return int(text)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="spacetime",
+        description="Solve PDE-constrained optimal control problems, in parallel over time.",
+        epilog="Exit status: 0 converged, 2 bad input, 3 not converged, 1 anything else.",
+    )
+    parser.add_argument("--version", action=_Version, nargs=0, help="print the version")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, json: bool = True) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        if json:
+            added.add_argument("--json", action="store_true", help="print one JSON object")
+        return added
+
+    run = command("run", "solve a case; start it with mpiexec to use several ranks")
+    check = command("check", "validate a case and estimate its memory, without solving")
+    for reader in (run, check):
+        reader.add_argument("case", type=Path, metavar="CASE.toml")
+        reader.add_argument(
+            "--set", action="append", default=[], metavar="table.key=VALUE",
+            help="override a key of the case; may be repeated",
+        )  # fmt: skip
+    output = run.add_mutually_exclusive_group()
+    output.add_argument(
+        "-o", "--output", type=Path, metavar="RESULT.h5", help="default: CASE.h5 here"
+    )
+    output.add_argument("--no-output", action="store_true", help="write no result file")
+    check.add_argument("--ranks", type=_positive, help="plan for this many ranks, on any machine")
+
+    init = command("init", "write a shipped case to NAME.toml, or list the shipped cases", False)
+    init.add_argument("name", nargs="?", metavar="NAME")
+    return parser
+
+
+def _abort_other_ranks(status: int) -> None:
+    mpi = sys.modules.get("mpi4py.MPI")
+    if mpi and mpi.Is_initialized() and not mpi.Is_finalized() and mpi.COMM_WORLD.Get_size() > 1:
+        import time
+
+        sys.stderr.flush()
+        time.sleep(0.2)  # the launcher drops what it has not yet forwarded
+        mpi.COMM_WORLD.Abort(status)
+
+
+def _is_first_rank() -> bool:
+    mpi = sys.modules.get("mpi4py.MPI")
+    return (mpi is None or mpi.COMM_WORLD.Get_rank() == 0) and is_first_process()
+
+
+def _command(name: str) -> ModuleType:
+    """Imports make many objects and no garbage, so collecting among them is wasted time."""
+    gc.disable()
+    try:
+        return import_module(f"spacetime.cli.{name}")
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    options = _parser().parse_args(arguments)
+    limit_threads()
+    try:
+        return _command(options.command).execute(options)
+    except (InputError, OutputError) as error:
+        status = BAD_INPUT if isinstance(error, InputError) else FAILURE
+        if not is_on_every_rank(error) or _is_first_rank():
+            print(f"error: {error}", file=sys.stderr)
+        if is_on_every_rank(error):
+            return status
+    except KeyboardInterrupt:
+        status = FAILURE
+        print("interrupted", file=sys.stderr)
+    except BrokenPipeError:
+        status = FAILURE
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except MemoryError:
+        status = FAILURE
+        print("error: out of memory; 'spacetime check' estimates what is needed", file=sys.stderr)
+    except BaseException:
+        status = FAILURE
+        traceback.print_exc()
+    _abort_other_ranks(status)
+    return status

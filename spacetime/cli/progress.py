@@ -1,0 +1,75 @@
+"""Progress on standard error: a live bar on a terminal, plain lines in a log."""
+
+import logging
+import math
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from spacetime.parallel.launch import reports_to_terminal
+
+
+class Lines(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self._started = time.perf_counter()
+
+    def show(self, line: str) -> None:
+        print(line, file=sys.stderr, flush=True)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.show(("note: " if record.levelno >= logging.WARNING else "") + record.getMessage())
+
+    def iteration(self, number: int, residual: float, rtol: float) -> None:
+        elapsed = time.perf_counter() - self._started
+        self.show(f"iteration {number:4d}  residual {residual:8.2e}  {elapsed:7.1f} s")
+
+
+class Bar(Lines):
+    def __init__(self) -> None:
+        from rich.console import Console
+        from rich.progress import BarColumn, Progress, TimeElapsedColumn
+
+        super().__init__()
+        console = Console(stderr=True, force_terminal=True, highlight=False, markup=False)
+        self._progress = Progress(
+            "{task.description}", BarColumn(), TimeElapsedColumn(), console=console,
+            refresh_per_second=4, redirect_stdout=False, redirect_stderr=False,
+        )  # fmt: skip
+        self._task = self._progress.add_task("setting up", total=1.0)
+        self._progress.start()
+
+    def show(self, line: str) -> None:
+        self._progress.console.print(line, soft_wrap=True)
+
+    def iteration(self, number: int, residual: float, rtol: float) -> None:
+        done = math.log(residual) / math.log(rtol) if 0 < residual < 1 else float(residual == 0)
+        description = f"iteration {number}  residual {residual:.1e}"
+        self._progress.update(self._task, completed=min(done, 1), description=description)
+
+    def close(self) -> None:
+        self._progress.stop()
+        super().close()
+
+
+class Silence(Lines):
+    def show(self, line: str) -> None:
+        pass
+
+
+@contextmanager
+def progress(is_speaker: bool, live: bool = True) -> Iterator[Lines]:
+    """Shows the package's log as well."""
+    display: Any = Silence if not is_speaker else Bar if live and reports_to_terminal() else Lines
+    handler, logger = display(), logging.getLogger("spacetime")
+    level = logger.level
+    logger.setLevel(logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield handler
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        handler.close()

@@ -1,0 +1,42 @@
+"""spacetime run"""
+
+import json
+import logging
+from argparse import Namespace
+from pathlib import Path
+
+from spacetime.case.loading import load_case, naming, parse_setting
+from spacetime.cli.main import NOT_CONVERGED, SUCCESS
+from spacetime.cli.progress import progress
+from spacetime.cli.summary import aligned, summary_rows
+from spacetime.parallel.launch import check_launcher
+from spacetime.parallel.team import Team
+from spacetime.run import run_case
+from spacetime.solver.linear import Outcome
+
+log = logging.getLogger(__name__)
+
+
+def execute(options: Namespace) -> int:
+    team = Team()
+    with team.together():
+        check_launcher(team.size)
+        case = load_case(options.case, dict(map(parse_setting, options.set)))
+    output = None if options.no_output else options.output or Path(f"{options.case.stem}.h5")
+
+    with progress(team.rank == 0) as display, naming(options.case):
+
+        def monitor(outcome: Outcome) -> None:
+            display.iteration(outcome.iterations, outcome.residual, case.solver.rtol)
+
+        report = run_case(case, team, output, monitor, [options.case])
+        if not report.converged:
+            log.warning(
+                "NOT CONVERGED: the residual is %.2g and solver.rtol is %.2g", report.residual,
+                case.solver.rtol,
+            )  # fmt: skip
+    if team.rank == 0:
+        summary = report.summary()
+        rows = summary_rows(summary) | ({"result": str(output)} if output else {})
+        print(json.dumps(summary) if options.json else aligned(rows), flush=True)
+    return SUCCESS if report.converged else NOT_CONVERGED

@@ -1,0 +1,1 @@
+"""Result files: HDF5 with an XDMF description beside it."""

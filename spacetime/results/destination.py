@@ -1,0 +1,72 @@
+"""Where a result goes: tested before the solve, and never at the cost of someone's file."""
+
+import itertools
+import logging
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+
+import h5py
+
+from spacetime.errors import InputError
+from spacetime.results.storage import partial_name
+from spacetime.results.xdmf import MARK
+from spacetime.solver.memory import readable
+
+log = logging.getLogger(__name__)
+
+
+def xdmf_path(path: Path) -> Path:
+    return path.with_suffix(".xdmf")
+
+
+def check_destination(path: Path, inputs: Iterable[Path]) -> None:
+    try:
+        if path.suffix.lower() == ".xdmf":
+            raise InputError(f"output {path}: name the HDF5 file; the XDMF file goes beside it")
+        if not path.parent.is_dir():
+            raise InputError(f"output {path}: the folder {path.parent} does not exist")
+        for written in (path, xdmf_path(path)) if path.name else (path,):
+            if written.exists() and not written.is_file():
+                raise InputError(f"output {written}: is a folder or a device, not a file")
+            if written.exists() and any(written.samefile(given) for given in inputs):
+                raise InputError(
+                    f"output {written}: the case reads this file; choose another with -o"
+                )
+        probe = partial_name(path)
+        probe.touch()
+        probe.unlink()
+    except OSError as error:
+        raise InputError(f"output {path}: cannot be written: {error.strerror}") from None
+
+
+def require_disk(path: Path, size: float) -> None:
+    if size > (free := shutil.disk_usage(path.parent).free):
+        raise InputError(
+            f"output {path}: needs {readable(size)}, and its disk has {readable(free)} free"
+        )
+
+
+def _may_replace(path: Path, converged: bool) -> bool:
+    if path.stat().st_size == 0:
+        return True
+    try:
+        if path.suffix == ".xdmf":
+            with path.open("rb") as file:
+                return MARK.encode() in file.read(500)
+        with h5py.File(path, "r", locking=False) as file:
+            return "format_version" in file.attrs and (converged or not file.attrs["converged"])
+    except (OSError, KeyError):
+        return False
+
+
+def make_way(path: Path, converged: bool) -> None:
+    """Keep a foreign file, or a converged result that an unconverged one would replace."""
+    if path.exists() and not _may_replace(path, converged):
+        names = (path.with_name(f"{path.name}.bak{n or ''}") for n in itertools.count())
+        kept = next(name for name in names if not name.exists())
+        try:
+            kept.hardlink_to(path)  # so that the name is never without a file
+        except OSError:
+            path.rename(kept)
+        log.warning("the earlier %s is kept as %s", path.name, kept.name)

@@ -1,0 +1,40 @@
+"""What a run found, in numbers."""
+
+import math
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+FORMAT_VERSION = 1
+
+
+def _finite_or_none(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite_or_none(item) for key, item in value.items()}
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@dataclass
+class Report:
+    """The same on every rank. docs/command-line.md explains each entry."""
+
+    converged: bool
+    residual: float
+    objective: float
+    control_cost: float
+    tracking_cost: float
+    terminal_cost: float
+    iterations: int
+    block_applications: int
+    unknowns: int
+    ranks: int
+    slabs: int
+    method: dict[str, Any]
+    errors: dict[str, float]
+    seconds: dict[str, float]
+    peak_memory_mb: float = 0.0
+    output: str | None = None
+    history: dict[str, list[float]] = field(default_factory=dict, repr=False)
+
+    def summary(self) -> dict[str, Any]:
+        """As strict JSON can hold it."""
+        return _finite_or_none({k: v for k, v in asdict(self).items() if k != "history"})

@@ -1,0 +1,100 @@
+"""The result file. docs/results.md describes its layout."""
+
+import json
+import logging
+import math
+import platform
+import time
+from collections.abc import Iterable, Mapping
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from spacetime.parallel.team import Team
+from spacetime.results.destination import make_way, xdmf_path
+from spacetime.results.fields import FieldLayout, Rows
+from spacetime.results.report import FORMAT_VERSION, Report
+from spacetime.results.storage import write_text, write_together
+from spacetime.results.xdmf import add_views, xdmf_text
+
+log = logging.getLogger(__name__)
+_PACKAGES = "spacetime-kkt numpy scipy pyamg numba scikit-fem mpi4py h5py".split()  # noqa: SIM905
+
+
+def result_bytes(layouts: Mapping[str, FieldLayout]) -> int:
+    return sum(8 * math.prod(layout.shape) for layout in layouts.values())
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        try:
+            versions[package] = metadata.version(package)
+        except metadata.PackageNotFoundError:
+            versions[package] = "unknown"
+    return versions
+
+
+def _describe_fields(file: h5py.File, layouts: Mapping[str, FieldLayout]) -> None:
+    stored: dict[int, h5py.Dataset] = {}
+
+    def once(group: h5py.Group, name: str, values: Any, dtype: str) -> h5py.Dataset:
+        """Fields on one mesh share its datasets through hard links."""
+        group[name] = stored[id(values)] if id(values) in stored else np.asarray(values, dtype)
+        return stored.setdefault(id(values), group[name])
+
+    for place, layout in layouts.items():
+        file[place]["times"] = layout.times
+        if layout.points is not None:
+            once(file[place], "points", layout.points, "<f8")
+        if layout.cells is not None:
+            once(file[place], "cells", layout.cells[1], "<i8").attrs["type"] = layout.cells[0]
+    if "cells" in file["fields/state"]:
+        file["mesh/points"], file["mesh/cells"] = (
+            file["fields/state/points"],
+            file["fields/state/cells"],
+        )
+    add_views(file, layouts)
+
+
+def write_result(
+    path: Path, team: Team, layouts: Mapping[str, FieldLayout], rows: Iterable[Rows],
+    report: Report, case: Mapping[str, Any],
+) -> None:  # fmt: skip
+    """Sets the report's time for writing."""
+    started = time.perf_counter()
+
+    def describe(file: h5py.File) -> None:
+        file.attrs.update(
+            format_version=FORMAT_VERSION, converged=report.converged, objective=report.objective
+        )
+        _describe_fields(file, layouts)
+        file["case"] = json.dumps(case, indent=1)
+        file["summary"] = json.dumps(report.summary(), indent=1)
+        for name, values in report.history.items():
+            file[f"history/{name}"] = np.asarray(values, np.float64)
+        file.create_dataset("timings/write", data=0.0)
+        file["timings/setup"], file["timings/solve"] = (
+            report.seconds["setup"],
+            report.seconds["solve"],
+        )
+        file.create_group("versions").attrs.update(_versions())
+
+    def finish(partial: Path) -> None:
+        with h5py.File(partial, "r+", locking=False) as file:
+            file["timings/write"][()] = time.perf_counter() - started
+        make_way(path, report.converged)
+
+    shapes = {f"{place}/values": layout.shape for place, layout in layouts.items()}
+    places = ((f"{place}/values", first, values) for place, first, values in rows)
+    write_together(path, team, shapes, describe, places, finish)
+    with team.together():
+        if team.rank == 0 and (text := xdmf_text(path.name, layouts)):
+            make_way(xdmf_path(path), report.converged)
+            write_text(xdmf_path(path), text)
+            if ":" in path.name:
+                log.warning("ParaView cannot follow the ':' in the name %s", path.name)
+    report.seconds["write"] = team.max(time.perf_counter() - started)

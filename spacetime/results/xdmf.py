@@ -1,0 +1,99 @@
+"""The XDMF description of a result file, for ParaView.
+
+It names the HDF5 file without a folder, and gives every time the same fields. Fields that have
+one entry for each step show their first at t = 0.
+"""
+
+from collections.abc import Mapping
+from xml.etree.ElementTree import Element, SubElement, indent, tostring
+
+import h5py
+import numpy as np
+
+from spacetime.results.cells import XDMF_NAMES
+from spacetime.results.fields import FieldLayout
+
+MARK = "Written by spacetime"
+_GROUP = "xdmf"
+
+
+def add_views(file: h5py.File, layouts: Mapping[str, FieldLayout]) -> None:
+    """Points and vectors with three components, which ParaView insists on."""
+    for place, layout in layouts.items():
+        if layout.points is None or layout.cells is None:
+            continue
+        views = file.require_group(f"{_GROUP}/{place}")
+        if layout.points.shape[1] == 3:
+            views["points"] = file[f"{place}/points"]
+        else:
+            views["points"] = np.pad(layout.points, ((0, 0), (0, 3 - layout.points.shape[1])))
+        if layout.components == 2:
+            padded = h5py.VirtualLayout((*layout.shape[:2], 3), "<f8")
+            padded[:, :, :2] = h5py.VirtualSource(".", f"/{place}/values", layout.shape)
+            views.create_virtual_dataset("values", padded, fillvalue=0.0)
+        else:
+            views["values"] = file[f"{place}/values"]
+
+
+def _item(parent: Element, text: str, shape: tuple[int, ...], **attributes: str) -> Element:
+    item = SubElement(parent, "DataItem", attributes, Dimensions=" ".join(map(str, shape)))
+    item.text = text
+    return item
+
+
+def _stored(parent: Element, name: str, place: str, shape: tuple[int, ...], kind: str) -> None:
+    _item(parent, f"{name}:/{place}", shape, Format="HDF", NumberType=kind, Precision="8")
+
+
+def _grid(parent: Element, name: str, fields: Mapping[str, FieldLayout], from_end: int) -> Element:
+    place, first = next(iter(fields.items()))
+    assert first.cells is not None
+    kind, cells = first.cells
+    grid = SubElement(parent, "Grid", Name=place.split("/")[-1], GridType="Uniform")
+    topology = SubElement(
+        grid, "Topology", TopologyType=XDMF_NAMES[kind], NumberOfElements=str(len(cells)),
+        NodesPerElement=str(cells.shape[1]),
+    )  # fmt: skip
+    _stored(topology, name, f"{place}/cells", cells.shape, "Int")
+    geometry = SubElement(grid, "Geometry", GeometryType="XYZ")
+    _stored(geometry, name, f"{_GROUP}/{place}/points", (first.dofs, 3), "Float")
+    for place, layout in fields.items():
+        per_time = (layout.dofs, 3) if layout.components > 1 else (layout.dofs,)
+        attribute = SubElement(
+            grid, "Attribute", Name=place.split("/")[-1], Center="Node",
+            AttributeType="Vector" if layout.components > 1 else "Scalar",
+        )  # fmt: skip
+        slab = _item(attribute, "", per_time, ItemType="HyperSlab")
+        start = [max(len(layout.times) - from_end, 0)] + [0] * len(per_time)
+        selection = " ".join(map(str, [*start, *[1] * len(start), 1, *per_time]))
+        _item(slab, selection, (3, len(start)), Format="XML", NumberType="Int")
+        _stored(slab, name, f"{_GROUP}/{place}/values", (len(layout.times), *per_time), "Float")
+    return grid
+
+
+def xdmf_text(name: str, layouts: Mapping[str, FieldLayout]) -> str | None:
+    """None if no field has a mesh."""
+    by_mesh: dict[int, dict[str, FieldLayout]] = {}
+    for place, layout in layouts.items():
+        if layout.cells is not None:
+            by_mesh.setdefault(id(layout.cells), {})[place] = layout
+    if not by_mesh:
+        return None
+    root = Element("Xdmf", Version="2.0")
+    series = SubElement(
+        SubElement(root, "Domain"), "Grid", Name="result", GridType="Collection",
+        CollectionType="Temporal",
+    )  # fmt: skip
+    times = layouts["fields/state"].times
+    for row, time in enumerate(times):
+        parent = series
+        if len(by_mesh) > 1:
+            parent = SubElement(
+                series, "Grid", Name="fields", GridType="Collection", CollectionType="Spatial"
+            )
+        grids = [_grid(parent, name, fields, len(times) - row) for fields in by_mesh.values()]
+        (parent if len(by_mesh) > 1 else grids[0]).insert(
+            0, Element("Time", Value=repr(float(time)))
+        )
+    indent(root, " ")
+    return f'<?xml version="1.0" encoding="utf-8"?>\n<!-- {MARK} -->\n{tostring(root, "unicode")}\n'
