@@ -128,7 +128,8 @@ def convection_equation(case: Case, mesh: Mesh, boundary: Sequence[Boundary]) ->
     growth = max(0.0, -value_range(case.problem.reaction, mesh, times).lowest)
     P = space.from_vertices()
     diffusive = time_mean(within_cells, case, varies) + growth * (mass := mass_matrix(space))
-    orders = sweep_orders([terms.inflow_between_cells(t) for t in times])
+    centres = mesh.points[mesh.cells].mean(axis=1)
+    orders = sweep_orders([terms.inflow_between_cells(t) for t in times], centres)
     return Equation(
         space=space,
         components=1,

@@ -58,7 +58,7 @@ def sample_times(case: Case, varies: bool) -> Array:
     """A few of the step times, which stand for all when the preconditioner is set up."""
     if case.time is None:
         return np.zeros(1)
-    steps = np.linspace(1, case.steps, 5 if varies else 1).round()
+    steps = np.linspace(1, case.steps, 7 if varies else 1).round()
     return np.unique(steps) * case.time.end / case.steps
 
 

@@ -35,13 +35,25 @@ def downwind_order(inflow: Matrix) -> Array:
     return np.array(order)
 
 
-def sweep_orders(inflows: list[Matrix]) -> list[Array]:
-    """Enough orders that each of the winds is followed by one."""
-    orders: list[Array] = []
-    for inflow in inflows:
-        entries = inflow.tocoo()
-        places = (np.argsort(order) for order in orders)
-        against = (entries.data[place[entries.row] < place[entries.col]].sum() for place in places)
-        if not any(flow <= 0.1 * entries.data.sum() for flow in against):
-            orders.append(downwind_order(inflow))
-    return orders
+def _against(inflow: Matrix, order: Array) -> Array:
+    """For each cell, the inflow from cells that come later."""
+    entries, place = inflow.tocoo(), np.argsort(order)
+    is_late = place[entries.col] > place[entries.row]
+    return np.bincount(entries.row, is_late * entries.data, len(order))
+
+
+def sweep_orders(inflows: list[Matrix], centres: Array) -> list[Array]:
+    """One order that follows all the winds, if there is one.
+
+    For a wind that circles or turns, those diagonal directions that some of the cells need.
+    """
+    order = downwind_order(sum(inflows[1:], inflows[0]))
+    if all(_against(inflow, order).sum() <= 1e-3 * inflow.sum() for inflow in inflows):
+        return [order]
+    dimension = centres.shape[1]
+    gray_codes = [code ^ code >> 1 for code in range(2**dimension)]  # neighbours follow each other
+    signs = 1 - 2 * (np.array(gray_codes)[:, None] >> np.arange(dimension) & 1)
+    orders = [np.argsort(centres @ sign, kind="stable") for sign in signs]
+    misses = [np.concatenate([_against(inflow, order) for inflow in inflows]) for order in orders]
+    best_for = np.bincount(np.argmin(misses, axis=0), minlength=len(orders))
+    return [o for o, count in zip(orders, best_for, strict=True) if count > 0.02 * best_for.sum()]

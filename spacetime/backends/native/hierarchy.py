@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from itertools import takewhile
 
 import numpy as np
 import pyamg
@@ -26,17 +27,25 @@ def _seeded() -> Iterator[None]:
 
 
 def algebraic_prolongations(laplacian: Matrix) -> list[Matrix]:
-    """Prolongations, finest first, for a symmetric positive definite matrix."""
+    """Prolongations, finest first, for a symmetric positive semidefinite matrix.
+
+    Classical coarsening converges faster, but its levels are too dense for 3D stencils.
+    """
+    laplacian = sp.csr_matrix(laplacian)
+    options = {
+        # Above 1/4, so that stretched Q1 cells are coarsened along their short sides only.
+        "strength": ("classical", {"theta": 0.3, "norm": "min"}),
+        "max_coarse": COARSEST, "max_levels": 30, "presmoother": None, "postsmoother": None,
+    }  # fmt: skip
     with _seeded():
-        levels = pyamg.smoothed_aggregation_solver(
-            sp.csr_matrix(laplacian),
-            max_coarse=COARSEST,
-            max_levels=30,
-            improve_candidates=None,
-            presmoother=None,
-            postsmoother=None,
-        ).levels
-    return [level.P.tocsr() for level in levels[:-1]]
+        if laplacian.nnz <= 10 * laplacian.shape[0]:
+            solver = pyamg.ruge_stuben_solver(laplacian, interpolation="direct", **options)
+        else:
+            smooth = "jacobi", {"filter_entries": True}
+            solver = pyamg.smoothed_aggregation_solver(laplacian, smooth=smooth, **options)
+    prolongations = [sp.csr_matrix(level.P) for level in solver.levels[:-1]]
+    # Where no couplings are strong, PyAMG leaves coarse dofs that stand for nothing.
+    return list(takewhile(lambda P: P.getnnz(axis=0).all() and P.data.any(), prolongations))
 
 
 def _upwinded(matrix: Matrix) -> Matrix:
