@@ -29,8 +29,9 @@ class KKTSystem:
         self.problem = problem
         self.equation, self.grid = equation, grid = problem.equation, problem.grid
         self._jacobian = jacobian
-        self.varies = equation.varies or jacobian is not None
-        self.symmetric = equation.symmetric and jacobian is None
+        self.is_linearised = jacobian is not None
+        self.varies = equation.varies or self.is_linearised
+        self.symmetric = equation.symmetric and not self.is_linearised
         self.size = len(equation.free)
         self.field_size = self.size - equation.pressure_size
 

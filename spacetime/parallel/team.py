@@ -52,10 +52,14 @@ class Team:
         comm.Free()
         return count
 
+    def add_up(self, values: Array) -> None:
+        """Replace each rank's array by the sum of all."""
+        if self.size > 1:
+            _wait([self.comm.Iallreduce(MPI.IN_PLACE, piece) for piece in _pieces(values)])
+
     def sum(self, values: Sequence[float] | Array) -> Array:
         total = np.array(values, np.float64)
-        if self.size > 1:
-            _wait([self.comm.Iallreduce(MPI.IN_PLACE, total)])
+        self.add_up(total)
         return total
 
     def total(self, value: float) -> float:

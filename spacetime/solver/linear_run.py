@@ -32,6 +32,7 @@ def describe_method(solver: LinearSolver) -> dict[str, Any]:
         "slab_solver": plan.slab_solver,
         "overlap": solver.partition.overlap,
         "coarse_modes": solver.preconditioner.coarse_modes,
+        "coarse_steps": solver.preconditioner.long_steps,
         "precision": plan.slab_dtype.name,
     }
 

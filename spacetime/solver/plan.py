@@ -14,6 +14,7 @@ from spacetime.preconditioners.modes import ModeLimits
 MAX_ITERATIONS = 1000
 WINDOW = 20  # earlier directions that flexible QMR keeps
 _SINGLE_PRECISION_CONDITION = 3e4
+_MOST_LONG_STEPS = 32
 
 
 def time_ranks(steps: int, options: Solver, ranks: int) -> int:
@@ -92,5 +93,15 @@ def mode_limits(
         elif partition.slabs > 4:
             # With a robust matching, the control damps every mode at the rate 1 / s as well.
             rate = max(rate, np.sqrt(max(4 * per_slab**2 - is_robust / system.scale**2, 0)))
-    most = 32 if system.varies else 128 if plan.nested else 64
+    most = (
+        32 if system.varies or long_steps(system, partition, plan) else 128 if plan.nested else 64
+    )
     return ModeLimits(rate, fewest, most) if rate else None
+
+
+def long_steps(system: KKTSystem, partition: Partition, plan: Plan) -> int:
+    """The steps of the coarse level for transport: one for each slab, where that is needed."""
+    count = min(partition.slabs, _MOST_LONG_STEPS, partition.steps // 2)
+    is_transport = not system.equation.symmetric and not system.is_linearised
+    outlives_slab = 2 * system.scale * partition.slabs > system.grid.end
+    return count if plan.coarse and is_transport and outlives_slab and count > 4 else 0

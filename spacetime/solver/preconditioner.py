@@ -5,13 +5,14 @@ from spacetime.kkt.operator import Blocks, KKTOperator
 from spacetime.krylov.base import Operator
 from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.coarse import CoarseLevel
+from spacetime.preconditioners.long_steps import LongStepLevel
 from spacetime.preconditioners.matching import Matching
 from spacetime.preconditioners.modes import smooth_modes
 from spacetime.preconditioners.presb import FactoredPreconditioner
 from spacetime.preconditioners.schur import SlabMinres
 from spacetime.preconditioners.schwarz import Schwarz
 from spacetime.preconditioners.state_solver import StateSolvers
-from spacetime.solver.plan import Plan, mode_limits
+from spacetime.solver.plan import Plan, long_steps, mode_limits
 
 INNER_RTOL = 1e-3
 
@@ -40,6 +41,11 @@ class Preconditioner:
             self._levels.append(Schwarz(partition, nested, system.size, dtype, plan.coarse))
         self.fixed: Operator = self._levels[0].apply
         self.apply: Operator = self._levels[-1].apply
+
+        self.long_steps = long_steps(system, partition, plan)
+        if self.long_steps:
+            level = LongStepLevel(operator, partition, hierarchy, self.long_steps, dtype)
+            self.fixed, self.apply = level.around(self.fixed), level.around(self.apply)
 
         self.coarse_modes = 0
         if limits := mode_limits(system, partition, plan, matching.is_robust):

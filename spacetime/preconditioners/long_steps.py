@@ -1,0 +1,81 @@
+"""A coarse level for transport: the full mesh on a few long time steps.
+
+A wind carries rough features across a slab, which smooth modes cannot represent. Every rank
+holds this level whole, so its number of steps is bounded.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spacetime.arrays import Array
+from spacetime.backends.native import vectors
+from spacetime.backends.native.hierarchy import Hierarchy
+from spacetime.backends.native.layout import LANES, chunk_count
+from spacetime.discretization.time_grid import TimeGrid
+from spacetime.kkt.operator import Blocks, KKTOperator
+from spacetime.kkt.system import KKTSystem
+from spacetime.krylov.base import Operator, Workspace
+from spacetime.parallel.partition import Partition
+from spacetime.preconditioners.matching import match
+from spacetime.preconditioners.presb import FactoredPreconditioner
+from spacetime.preconditioners.state_solver import StateSolvers
+
+
+def _interpolation(steps: int, long_steps: int, owned: range) -> Array:
+    """``[long chunk, chunk, long lane, lane]``: linear between the middles of the long steps."""
+    places = np.clip((np.array(owned) + 0.5) * long_steps / steps - 0.5, 0, long_steps - 1)
+    shares = np.maximum(1 - np.abs(places - np.arange(long_steps)[:, None]), 0)
+    padded = np.zeros((chunk_count(long_steps) * LANES, chunk_count(len(owned)) * LANES))
+    padded[:long_steps, : len(owned)] = shares
+    return padded.reshape(-1, LANES, padded.shape[1] // LANES, LANES).swapaxes(1, 2)
+
+
+class LongStepLevel:
+    def __init__(
+        self, operator: KKTOperator, partition: Partition, hierarchy: Hierarchy, count: int,
+        dtype: np.dtype,
+    ) -> None:  # fmt: skip
+        problem, steps = operator.blocks.system.problem, range(count)
+        assert problem.grid.time is not None
+        changes = {"steps": count, "weights": "rectangle", "scheme": "backward-euler"}
+        system = KKTSystem(
+            replace(problem, grid=TimeGrid(problem.grid.time.model_copy(update=changes)))
+        )
+        blocks, matching = Blocks(system, dtype), match(system)
+        H = StateSolvers(system, matching.shift, hierarchy, dtype).on(steps)
+        self._solver = FactoredPreconditioner(blocks, steps, matching, H)
+        self._values = blocks.zeros(steps)
+        self._operator, self._team, self._work = operator, partition.team, Workspace()
+        shares = np.sqrt(count / partition.steps) * _interpolation(
+            partition.steps, count, partition.owned
+        )
+        self._transfers = [
+            (long, short, np.ascontiguousarray(shares[long, short], operator.blocks.dtype))
+            for long, short in np.argwhere(shares.any(axis=(2, 3)))
+        ]
+
+    def _add_correction(self, r: Array, z: Array) -> None:
+        values = self._values
+        values.fill(0)
+        for long, short, shares in self._transfers:
+            values[:, long] += r[:, short] @ shares.T
+        self._team.add_up(values)
+        self._solver.solve(values, values)
+        for long, short, shares in self._transfers:
+            z[:, short] += values[:, long] @ shares
+
+    def around(self, slabs: Operator) -> Operator:
+        """Before and after the slabs, which keeps the preconditioner symmetric."""
+
+        def apply(r: Array, z: Array) -> None:
+            rest, step = self._work.vector(0, r), self._work.vector(1, r)
+            z.fill(0)
+            self._add_correction(r, z)
+            self._operator.residual(r, z, 1.0, rest)
+            slabs(rest, step)
+            vectors.combine(1.0, z, 1.0, step, z)
+            self._operator.residual(r, z, 1.0, rest)
+            self._add_correction(rest, z)
+
+        return apply
