@@ -7,7 +7,7 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-from spacetime.case.loading import resolved
+from spacetime.case.loading import input_files, resolved
 from spacetime.case.schema import Case
 from spacetime.discretization.problem import discretize
 from spacetime.kkt.exact_errors import check_exact, exact_errors
@@ -43,7 +43,7 @@ def run_case(
         if output and world.rank == 0:
             from spacetime.results.destination import check_destination  # h5py is slow to import
 
-            check_destination(output, inputs)
+            check_destination(output, [*inputs, *input_files(case)])
     if working < world.size:
         log.warning(
             "%d step(s) give work to only %d of the %d ranks", case.steps, working, world.size
@@ -95,6 +95,7 @@ def _run(case: Case, team: Team, output: Path | None, monitor: Monitor) -> Repor
         iterations=outcome.iterations,
         block_applications=outcome.block_applications,
         unknowns=problem.unknowns,
+        steps=case.steps,
         ranks=team.size,
         slabs=partition.slabs,
         method=method,

@@ -124,3 +124,7 @@ def resolved(case: Case) -> dict[str, Any]:
         for name, value in case.parameters.items()
     }
     return tables
+
+
+def input_files(case: Case) -> list[Path]:
+    return [value for _, value in walk(case) if isinstance(value, Path)]

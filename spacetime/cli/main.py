@@ -67,6 +67,13 @@ def _parser() -> argparse.ArgumentParser:
     output.add_argument("--no-output", action="store_true", help="write no result file")
     check.add_argument("--ranks", type=_positive, help="plan for this many ranks, on any machine")
 
+    study = command("study", "run a scaling study or a sweep; run it again to continue it")
+    study.add_argument("study", type=Path, metavar="STUDY.toml")
+    study.add_argument("-o", "--output", type=Path, metavar="FOLDER", help="default: studies/STUDY")
+    mode = study.add_mutually_exclusive_group()
+    mode.add_argument("--slurm", action="store_true", help="write Slurm scripts and run nothing")
+    mode.add_argument("--collect", action="store_true", help="tabulate the runs that have ended")
+
     init = command("init", "write a shipped case to NAME.toml, or list the shipped cases", False)
     init.add_argument("name", nargs="?", metavar="NAME")
     return parser

@@ -23,16 +23,19 @@ def is_first_process() -> bool:
     return next((os.environ[name] for name in _RANKS if name in os.environ), "0") == "0"
 
 
+def launched_processes() -> int:
+    names = [name for name in _MPIEXEC_SIZES if name in os.environ] or ["SLURM_STEP_NUM_TASKS"]
+    counts = [os.environ.get(name, "") for name in names]
+    return max((int(count) for count in counts if count.isdecimal()), default=1)
+
+
 def check_launcher(size: int) -> None:
     """Another MPI's launcher starts N processes that each believe they are alone."""
-    names = [name for name in _MPIEXEC_SIZES if name in os.environ] or ["SLURM_STEP_NUM_TASKS"]
-    for name in names:
-        launched = os.environ.get(name, "")
-        if launched.isdecimal() and size == 1 < int(launched):
-            raise InputError(
-                f"the launcher started {launched} processes ({name}), but MPI sees 1 rank: this "
-                "mpiexec belongs to another MPI than mpi4py; use the one in the same environment"
-            )
+    if size == 1 < (launched := launched_processes()):
+        raise InputError(
+            f"the launcher started {launched} processes, but MPI sees 1 rank: this mpiexec "
+            "belongs to another MPI than mpi4py; use the one in the same environment"
+        )
 
 
 def reports_to_terminal() -> bool:

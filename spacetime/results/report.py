@@ -10,6 +10,8 @@ FORMAT_VERSION = 1
 def _finite_or_none(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _finite_or_none(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite_or_none(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
@@ -26,6 +28,7 @@ class Report:
     iterations: int
     block_applications: int
     unknowns: int
+    steps: int
     ranks: int
     slabs: int
     method: dict[str, Any]
@@ -37,4 +40,4 @@ class Report:
 
     def summary(self) -> dict[str, Any]:
         """As strict JSON can hold it."""
-        return _finite_or_none({k: v for k, v in asdict(self).items() if k != "history"})
+        return _finite_or_none(asdict(self))

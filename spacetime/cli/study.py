@@ -1,0 +1,66 @@
+"""spacetime study"""
+
+import json
+import signal
+import sys
+from argparse import Namespace
+from pathlib import Path
+
+from spacetime.case.loading import naming
+from spacetime.cli.main import FAILURE, NOT_CONVERGED, SUCCESS
+from spacetime.errors import InputError
+from spacetime.parallel.launch import launched_processes
+from spacetime.studies.collect import Record, collect, record
+from spacetime.studies.definition import load_study
+from spacetime.studies.folder import RunFiles
+from spacetime.studies.launch import find_launcher, launch
+from spacetime.studies.slurm import write_scripts
+
+
+def _line(entry: Record) -> str:
+    varied = "".join(f" {key}={json.dumps(value)}" for key, value in entry["varied"].items())
+    text = f"ranks={entry['ranks']}{varied}{' (baseline)' * entry['baseline']}: {entry['status']}"
+    if "iterations" in entry:
+        text += f", {entry['iterations']} iterations, {entry['seconds']:.2f} s"
+    if "efficiency" in entry:
+        text += f", efficiency {entry['efficiency']:.0%}"
+    if entry.get("oversubscribed"):
+        text += " (more ranks than cores)"
+    return text + (f": {entry['error']}" if "error" in entry else "")
+
+
+def execute(options: Namespace) -> int:
+    if launched_processes() > 1:
+        raise InputError("a study starts its own jobs; run it without mpiexec")
+    study, runs = load_study(options.study)
+    folder = options.output or Path("studies", options.study.stem)
+    with naming(options.study):
+        launcher = () if options.slurm or options.collect else find_launcher(study)
+    if options.collect and not (folder / "runs").is_dir():
+        raise InputError(f"{folder}: holds no runs to collect")
+    try:
+        (folder / "runs").mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"{folder}: cannot be created: {error.strerror}") from None
+    distinct = {run.name: RunFiles(folder, run) for run in runs}.values()
+    pending = [files for files in distinct if files.summary() is None]
+
+    if options.slurm:
+        submit = write_scripts(study, folder, pending)
+        advice = f"wrote {len(pending)} job(s); submit them with {submit}, then use --collect"
+        print(json.dumps({"jobs": len(pending), "submit": str(submit)}) if options.json else advice)
+        return SUCCESS
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the running job ends too
+    for number, files in enumerate([] if options.collect else pending, 1):
+        launch(study, files, launcher)
+        print(f"[{number}/{len(pending)}] {_line(record(files))}", file=sys.stderr, flush=True)
+        collect(study, runs, folder)
+    records = collect(study, runs, folder)
+    if options.json:
+        print(json.dumps(json.loads((folder / "results.json").read_text())))
+    else:
+        print(*map(_line, records), f"wrote {folder / 'results.csv'} and results.json", sep="\n")
+    statuses = {entry["status"] for entry in records}
+    if statuses & {"failed", "pending"}:
+        return FAILURE
+    return NOT_CONVERGED if "not converged" in statuses else SUCCESS

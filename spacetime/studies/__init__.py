@@ -1,0 +1,1 @@
+"""Scaling studies and sweeps: many runs of one case, under a real launcher."""

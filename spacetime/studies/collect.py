@@ -1,0 +1,102 @@
+"""From a study's runs to one table, as JSON and CSV."""
+
+import csv
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+from spacetime.results.storage import write_text
+from spacetime.studies.definition import Run, Study
+from spacetime.studies.folder import RunFiles
+
+Record = dict[str, Any]
+_COPIED = (
+    "slabs", "unknowns", "iterations", "block_applications", "residual", "objective",
+    "control_cost", "peak_memory_mb",
+)  # fmt: skip
+
+
+def record(files: RunFiles) -> Record:
+    run, ending, summary = files.run, files.ending(), files.summary()
+    entry: Record = {"run": run.name, "ranks": run.ranks, "baseline": run.is_baseline}
+    entry["varied"] = run.varied
+    if ending is None:
+        return entry | {"status": "pending"}
+    entry["oversubscribed"] = run.ranks > ending["cores"]
+    if summary is None:
+        cause = "timed out" if ending["status"] is None else files.cause()
+        return entry | {"status": "failed", "exit_status": ending["status"], "error": cause}
+    seconds = summary["seconds"]
+    return (
+        entry
+        | {"status": "converged" if summary["converged"] else "not converged"}
+        | {key: summary[key] for key in _COPIED}
+        | {f"{phase}_seconds": value for phase, value in seconds.items()}
+        | {"seconds": sum(seconds.values()), "wall_seconds": ending.get("wall_seconds")}
+        | {key: summary[key] for key in ("steps", "method", "errors", "history")}
+    )
+
+
+def _problem(entry: Record) -> str:
+    """Runs that differ only in the solver solve the same problem."""
+    return json.dumps(
+        {
+            k: v
+            for k, v in entry["varied"].items()
+            if not k.startswith("solver.") or k == "solver.rtol"
+        },
+        sort_keys=True,
+    )
+
+
+def add_efficiencies(study: Study, records: list[Record]) -> None:
+    """Against the fastest one-rank run. Runs that shared cores get none."""
+    timed = [r for r in records if r["status"] == "converged" and not r["oversubscribed"]]
+    for entry in timed if study.kind != "sweep" else ():
+        serial = [r["seconds"] for r in timed if r["ranks"] == 1 and _problem(r) == _problem(entry)]
+        if serial:
+            ratio, ranks = min(serial) / entry["seconds"], entry["ranks"]
+            work = (
+                ranks / entry["varied"].get("solver.space_ranks", 1) if study.kind == "weak" else 1
+            )
+            entry["speedup"] = ratio * work
+            entry["efficiency"] = entry["speedup"] / ranks
+
+
+def _cell(value: Any) -> Any:
+    """A spreadsheet must not take text for a formula."""
+    if isinstance(value, list | dict):
+        return json.dumps(value)
+    is_formula = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r"))
+    return f"'{value}" if is_formula else value
+
+
+def _csv(records: list[Record]) -> str:
+    rows = [
+        entry["varied"]
+        | {k: v for k, v in entry.items() if not isinstance(v, dict)}
+        | entry.get("method", {})
+        | {f"error_{name}": value for name, value in entry.get("errors", {}).items()}
+        for entry in records
+    ]
+    columns = list(dict.fromkeys(key for row in rows for key in row))
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(map(_cell, columns))
+    writer.writerows([_cell(row.get(column)) for column in columns] for row in rows)
+    return text.getvalue()
+
+
+def collect(study: Study, runs: list[Run], folder: Path) -> list[Record]:
+    records = [record(RunFiles(folder, run)) for run in runs]
+    add_efficiencies(study, records)
+    header = {
+        "case": study.case.name,
+        "kind": study.kind,
+        "reference": study.reference,
+        "set": study.set,
+    }
+    write_text(folder / "results.json", json.dumps(header | {"runs": records}, indent=1))
+    write_text(folder / "results.csv", _csv(records))
+    return records

@@ -1,0 +1,141 @@
+"""Study files, and the runs that they ask for. docs/studies.md describes the keys."""
+
+import hashlib
+import itertools
+import json
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from spacetime.case.loading import input_files, load_case, naming, resolved
+from spacetime.case.schema import EMPTY, Count, Positive
+from spacetime.case.table import KeyFault, Table, normal_key, validate
+from spacetime.case.text import read_toml
+from spacetime.case.values import ANY_LETTER_CASE, ONE_OR_MANY, File
+from spacetime.errors import InputError
+
+
+def _dotted(given: Any, depth: int = 2) -> Any:
+    """TOML reads the bare key ``objective.beta`` as nested tables."""
+    if not isinstance(given, Mapping):
+        return given
+    flat = {}
+    for key, value in given.items():
+        if isinstance(value, Mapping) and value and key.count(".") + 1 < depth:
+            flat |= {f"{key}.{inner}": item for inner, item in value.items()}
+        else:
+            flat[key] = value
+    return {
+        key if key.lower().startswith("parameters.") else normal_key(key): v
+        for key, v in flat.items()
+    }
+
+
+Settings = Annotated[dict[str, Any], BeforeValidator(_dotted)]
+Words = Annotated[tuple[str, ...], ONE_OR_MANY]
+
+
+class Slurm(Table):
+    options: dict[str, str | int | bool] = EMPTY
+    modules: Words = ()
+    launcher: Words = ("srun",)
+    python: str | None = None
+
+    @model_validator(mode="after")
+    def _stays_text(self) -> Self:
+        for name, value in self.options.items():
+            if not re.fullmatch(r"[A-Za-z][A-Za-z_-]*", name) or re.search(
+                r'[\0-\x1f"\\]', str(value)
+            ):
+                raise KeyFault(f"options.{name}", "is not a plain sbatch option on one line")
+        return self
+
+
+class Study(Table):
+    case: File
+    kind: Annotated[Literal["strong", "weak", "sweep"], ANY_LETTER_CASE] = "sweep"
+    ranks: Annotated[tuple[Count, ...], ONE_OR_MANY, Field(min_length=1)] = (1,)
+    space_ranks: Annotated[tuple[Count, ...], ONE_OR_MANY, Field(min_length=1)] = (1,)
+    steps_per_rank: Count | None = None
+    repeats: Count = 1
+    timeout: Positive | None = None
+    cores: Count | None = None
+    launcher: Words = ("mpiexec", "-n", "{ranks}")
+    reference: str | None = None
+    set: Settings = EMPTY
+    sweep: Settings = EMPTY
+    runs: tuple[Settings, ...] = ()
+    baseline: Settings | None = None
+    slurm: Slurm = EMPTY
+
+    @model_validator(mode="after")
+    def _is_complete(self) -> Self:
+        if (self.kind == "weak") != (self.steps_per_rank is not None):
+            raise KeyFault("steps_per_rank", 'is what kind = "weak" needs, and no other kind takes')
+        for key, values in self.sweep.items():
+            if not isinstance(values, list) or not values:
+                raise KeyFault(f"sweep.{key}", "needs a list of values")
+        if max(self.ranks) > 1 and not any("{ranks}" in word for word in self.launcher):
+            raise KeyFault("launcher", "must hold {ranks}, where the number of ranks goes")
+        return self
+
+
+@dataclass(frozen=True)
+class Run:
+    """``varied`` tells it from the study's other runs; ``settings`` is all that it overrides."""
+
+    ranks: int
+    varied: dict[str, Any]
+    settings: dict[str, Any]
+    is_baseline: bool = False
+    repeat: int = 0
+    name: str = ""
+
+
+def _fingerprint(study: Study, run: Run) -> str:
+    """Changes when anything that the run depends on does, so that no stale result is reused."""
+    case = load_case(study.case, run.settings)
+    tables = json.dumps(resolved(case), sort_keys=True)
+    for path in input_files(case):  # by name and size, so that a study can move between machines
+        tables = tables.replace(json.dumps(str(path)), f"{path.name} {path.stat().st_size}")
+    return hashlib.sha256(f"{tables} {run.ranks} {run.repeat}".encode()).hexdigest()[:12]
+
+
+def _runs(study: Study) -> Iterator[Run]:
+    for extra, values in itertools.product(
+        study.runs or [{}], itertools.product(*study.sweep.values())
+    ):
+        point = extra | dict(zip(study.sweep, values, strict=True))
+        grid = [(ranks, space, False) for space in study.space_ranks for ranks in study.ranks]
+        if study.kind != "sweep":
+            grid.insert(0, (1, 1, True))
+        for (ranks, space, is_baseline), repeat in itertools.product(grid, range(study.repeats)):
+            if ranks % space:
+                continue
+            varied = point | ({"solver.space_ranks": space} if study.space_ranks != (1,) else {})
+            settings = study.set | varied | ({"solver.backend": "petsc"} if space > 1 else {})
+            if study.steps_per_rank:
+                settings["time.steps"] = study.steps_per_rank * ranks // space
+            if is_baseline:
+                # Speed-up is honest only against the fastest way to run on one rank.
+                fastest = {"solver.slab_solver": "auto", "solver.slabs": 1, "solver.coarse": True}
+                settings |= fastest | {"solver.backend": "native"} | (study.baseline or {})
+            yield Run(ranks, varied, settings, is_baseline, repeat)
+
+
+def load_study(path: Path) -> tuple[Study, list[Run]]:
+    """Every run's case is validated here, before the first one starts."""
+    with naming(path):
+        study = validate(Study, read_toml(path), {"folder": path.parent})
+        for space in study.space_ranks:
+            if all(ranks % space for ranks in study.ranks):
+                raise InputError(f"space_ranks: {space} divides none of the rank counts")
+        runs = [
+            Run(**vars(run) | {"name": f"n{run.ranks}-{_fingerprint(study, run)}"})
+            for run in _runs(study)
+        ]
+    return study, runs
