@@ -253,7 +253,7 @@ class Expression:
 
     def __call__(self, points: Array, t: float | Array = 0.0) -> Array:
         """The value at ``points[..., dimension]``, broadcast against ``t``."""
-        given = {"t": np.asarray(t, np.float64)}
+        given = {"t": np.asarray(t, np.float64), "": np.broadcast_to(0.0, points.shape[:-1])}
         given |= {name: points[..., axis] for axis, name in enumerate("xyz"[: points.shape[-1]])}
         if missing := sorted(self.variables - set(given)):
             raise InputError(

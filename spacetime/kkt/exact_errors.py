@@ -1,6 +1,6 @@
 """L2 errors over space and time against the ``[exact]`` solutions of a case."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
@@ -31,7 +31,7 @@ def _rules(problem: ControlProblem, field: str) -> Iterator[Rule]:
 
 
 def _squares(
-    rules: list[Rule], parts: Sequence[Expression], values: Array, times: Array, stride: int
+    rules: Iterable[Rule], parts: Sequence[Expression], values: Array, times: Array, stride: int
 ) -> Array:
     """The squared norms of the error and of the exact solution, ``[2, time]``."""
     squares = np.zeros((2, len(times)))
@@ -79,7 +79,6 @@ def exact_errors(solution: Solution, exact: Exact, team: Team) -> dict[str, floa
         parts = _components(problem, field, given)
         is_amplitude = field == "control" and actuator.dofs is None
         one_point = np.zeros((1, 1), int), np.ones((1, 1)), np.zeros((1, 1, 0)), np.ones((1, 1))
-        rules = [one_point] if is_amplitude else list(_rules(problem, field))
         squares = np.zeros(2)
         with team.together():
             for chunk in solution.chunks():
@@ -90,6 +89,7 @@ def exact_errors(solution: Solution, exact: Exact, team: Team) -> dict[str, floa
                     if not is_amplitude:
                         values, nodal = np.zeros((equation.size, len(steps))), values
                         values[actuator.dofs] = nodal
+                rules = [one_point] if is_amplitude else _rules(problem, field)
                 stride = 1 if is_amplitude else equation.space.size
                 squares += grid.tau * _squares(rules, parts, values, times, stride).sum(axis=1)
         error, size = np.sqrt(team.sum(squares))

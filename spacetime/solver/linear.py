@@ -19,7 +19,7 @@ from spacetime.kkt.accuracy import ErrorGauge
 from spacetime.kkt.operator import Blocks, KKTOperator
 from spacetime.kkt.system import KKTSystem
 from spacetime.krylov.base import LinearSystem, Workspace
-from spacetime.krylov.qmr import SymmetricQMR
+from spacetime.krylov.qmr import symmetric_qmr
 from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.matching import match
 from spacetime.solver.plan import Plan, choose_plan
@@ -27,7 +27,7 @@ from spacetime.solver.preconditioner import INNER_RTOL, Preconditioner
 
 log = logging.getLogger(__name__)
 _MARGIN = 0.7  # a cycle aims below rtol, so that the true residual is likely to pass
-_PATIENCE = 100  # iterations without progress that end a cycle
+_PATIENCE = 100  # a cycle has stalled if so many iterations do not halve its residual
 
 
 @dataclass
@@ -107,14 +107,14 @@ class LinearSolver:
             outcome.converged, outcome.residual = True, 0.0
             return
         r, z = (self._operator.blocks.zeros(self.partition.owned) for _ in "rz")
-        qmr = SymmetricQMR(self._krylov, Workspace(), plan.window)
+        work = Workspace()
         negligible = min(self._rounding / rtol, 1e-3)
-        best, idle_cycles = math.inf, 0
+        best, idle_cycles, is_stuck = math.inf, 0, False
         sizes, error_per_norm = np.zeros(2), 1.0
 
         def calibrate(z: Array, norm: float) -> None:
             nonlocal sizes, error_per_norm
-            if outcome.residual > 1e-2:  # from then on the sizes hardly change
+            if outcome.residual > 1e-2 or not sizes.all():  # later the sizes hardly change
                 sizes = gauge.sizes(x, negligible)
             error_per_norm = gauge.relative_error(z, sizes / scale) / norm if norm else 0.0
 
@@ -136,7 +136,8 @@ class LinearSolver:
                 best = min(best, outcome.residual)
             else:
                 idle_cycles += bool(outcome.history)
-            if outcome.converged or outcome.iterations >= limit or idle_cycles >= 3:
+            has_given_up = idle_cycles >= 3 or (is_stuck and plan != plan.safest())
+            if outcome.converged or outcome.iterations >= limit or has_given_up:
                 break
 
             goal = max(_MARGIN * rtol, plan.cycle_gain * min(outcome.residual, 1))
@@ -146,13 +147,15 @@ class LinearSolver:
                 self._set_inner_tolerance(goal / outcome.residual)
                 preconditioner.apply(r, z)
             recent: list[float] = []
-            for estimate in qmr.iterate(r, z, x, scale, calibrate):
+            for estimate in symmetric_qmr(
+                self._krylov, r, z, x, scale, plan.window, work, calibrate
+            ):
                 outcome.residual = estimate * error_per_norm
                 outcome.history.append(outcome.residual)
                 outcome.block_applications += preconditioner.take_block_applications()
                 monitor(outcome)
                 recent.append(estimate)
-                is_stuck = len(recent) > _PATIENCE and estimate > 0.9 * recent[-_PATIENCE]
+                is_stuck = len(recent) > _PATIENCE and estimate > recent[-_PATIENCE] / 2
                 if outcome.residual <= goal or outcome.iterations >= limit or is_stuck:
                     break
                 self._set_inner_tolerance(goal / outcome.residual)

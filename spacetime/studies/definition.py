@@ -5,7 +5,7 @@ import itertools
 import json
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -23,7 +23,7 @@ def _dotted(given: Any, depth: int = 2) -> Any:
     """TOML reads the bare key ``objective.beta`` as nested tables."""
     if not isinstance(given, Mapping):
         return given
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in given.items():
         if isinstance(value, Mapping) and value and key.count(".") + 1 < depth:
             flat |= {f"{key}.{inner}": item for inner, item in value.items()}
@@ -135,7 +135,6 @@ def load_study(path: Path) -> tuple[Study, list[Run]]:
             if all(ranks % space for ranks in study.ranks):
                 raise InputError(f"space_ranks: {space} divides none of the rank counts")
         runs = [
-            Run(**vars(run) | {"name": f"n{run.ranks}-{_fingerprint(study, run)}"})
-            for run in _runs(study)
+            replace(run, name=f"n{run.ranks}-{_fingerprint(study, run)}") for run in _runs(study)
         ]
     return study, runs
