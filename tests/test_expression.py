@@ -1,0 +1,97 @@
+import math
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from spacetime.case.expression import Expression
+
+POINT, T = np.array([0.3, 0.7, -0.2]), 1.5
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("2*x^2 + 1", 1.18),
+        ("-x**2", -0.09),
+        ("2^3^2", 512),
+        ("1/2", 0.5),
+        ("x > 0.25 & y < 0.75", 1),
+        ("(x > 0.5) | ~(y > 0.5)", 0),
+        ("x < 0.5 and not y < 0.5", 1),
+        ("(x > 0) + (y > 0) - (z > 0)", 2),
+        ("0 < x < 0.2", 0),
+        ("where(z < 0, t, 1/0)", 1.5),
+        ("max(x, y, z) - min(x, y)", 0.4),
+        ("arctan2(y, x)", math.atan2(0.7, 0.3)),
+        ("SIN(Pi/2) + abs(z)", 1.2),
+        (" 1e-3\n + .5 ", 0.501),
+        ("−x", -0.3),
+    ],
+)
+def test_value(text, expected):
+    assert Expression.parse(text)(POINT, T) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("__import__('os').system('touch x')", "not allowed"),
+        ("x.real", "not allowed"),
+        ("[x for x in y]", "not allowed"),
+        ("exec(x)", "unknown function 'exec'"),
+        ("sine(x)", "did you mean 'sin'"),
+        ("t/T", "unknown name 'T'"),
+        ("2 x", "a product needs"),
+        ("0,5", "decimals with a point"),
+        ("sin(x, y)", "takes 1 argument"),
+        ("9**9**9**9", "exponent"),
+        ("1/0", "not finite"),
+        ("(" * 500 + "x" + ")" * 500, "deep"),
+        ("-" * 2000 + "x", "deep"),
+        ("x" + "+x" * 3000, "limit is 4000"),
+        (True, "expected a number"),
+        (10**400, "not finite"),
+    ],
+    ids=lambda value: str(value)[:20],
+)
+def test_refusal(text, cause):
+    with pytest.raises(ValueError, match=cause):
+        Expression.parse(text)
+
+
+def test_parameters_that_double_cost_no_more_than_their_number():
+    parameters = {"lambda": Expression.parse("x").root}
+    for _ in range(80):
+        parameters["lambda"] = Expression.parse("lambda + lambda", parameters).root
+    assert Expression.parse("lambda", parameters)(POINT) == pytest.approx(0.3 * 2.0**80)
+
+
+def formulas():
+    leaves = st.sampled_from([("x", 0.3), ("t", T), ("2.5", 2.5), ("pi", math.pi)])
+
+    def grow(inner):
+        return st.one_of(
+            st.builds(lambda a, b: (f"({a[0]} - {b[0]})", a[1] - b[1]), inner, inner),
+            st.builds(lambda a, b: (f"({a[0]} * {b[0]})", a[1] * b[1]), inner, inner),
+            st.builds(lambda a: (f"tanh({a[0]})", math.tanh(a[1])), inner),
+        )
+
+    return st.recursive(leaves, grow, max_leaves=10)
+
+
+@given(formulas())
+def test_random_formulas_agree_with_python(formula):
+    assert Expression.parse(formula[0])(POINT, T) == pytest.approx(formula[1], abs=1e-9)
+
+
+@settings(max_examples=300)
+@given(st.text("xt1e.+-*/^()<>=&|~, andotsi", max_size=12))
+def test_any_text_parses_or_is_refused(text):
+    try:
+        parsed = Expression.parse(text)
+    except ValueError as error:
+        assert str(error)
+    else:
+        assert parsed.evaluate({"x": np.ones(2), "t": np.ones(())}).shape == (2,)

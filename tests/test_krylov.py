@@ -1,0 +1,66 @@
+import itertools
+
+import numpy as np
+import pytest
+from helpers import distance
+
+from spacetime.krylov.base import LinearSystem, Workspace
+from spacetime.krylov.gmres import gmres
+from spacetime.krylov.minres import minres
+from spacetime.krylov.qmr import symmetric_qmr
+from spacetime.parallel.team import Team
+
+RNG = np.random.default_rng(0)
+AXES = np.linalg.qr(RNG.standard_normal((96, 96)))[0]
+SPECTRUM = np.geomspace(1, 100, 96) * (-1) ** np.arange(96)
+A, B = AXES * SPECTRUM @ AXES.T, RNG.standard_normal(96)
+SPREAD = RNG.uniform(0.2, 1, 96)
+
+
+def system(precondition):
+    return LinearSystem(
+        lambda x, out: np.matmul(A, x, out=out),
+        lambda r, z: np.copyto(z, precondition(r)),
+        Team.alone(),
+    )
+
+
+def error_after(iterations, precondition, window):
+    x, r = np.zeros(96), B.copy()
+    steps = symmetric_qmr(
+        system(precondition), r, precondition(r), x, 1.0, window, Workspace(), lambda *_: None
+    )
+    estimates = list(itertools.islice(steps, iterations))
+    assert estimates == sorted(estimates, reverse=True)
+    return distance(x, np.linalg.solve(A, B))
+
+
+@pytest.mark.parametrize("window", [0, 3])
+def test_indefinite_preconditioner(window):
+    assert error_after(35, (AXES * (SPREAD / SPECTRUM) @ AXES.T).__matmul__, window) < 1e-9
+
+
+def test_stored_directions_survive_a_preconditioner_that_changes():
+    def error(window):
+        rng = np.random.default_rng(1)
+
+        def noisy(r):
+            return AXES @ (rng.uniform(0.8, 1.2, 96) * SPREAD / SPECTRUM * (r @ AXES))
+
+        return error_after(40, noisy, window)
+
+    assert error(40) < 1e-8 < error(0)
+
+
+def test_minres():
+    x = B.copy()
+    definite = AXES * (SPREAD / abs(SPECTRUM)) @ AXES.T
+    assert minres(system(definite.__matmul__), x, x, 1e-11, 200, Workspace()) < 80
+    assert distance(x, np.linalg.solve(A, B)) < 1e-9
+
+
+def test_gmres_restarts_and_admits_failure():
+    matrix = 3 * np.eye(96) + AXES
+    x, _, converged = gmres(matrix.__matmul__, np.copy, np.dot, B, 1e-11, 100, restart=5)
+    assert converged and distance(x, np.linalg.solve(matrix, B)) < 1e-10
+    assert not gmres(matrix.__matmul__, np.copy, np.dot, B, 1e-11, 3)[2]
