@@ -1,0 +1,35 @@
+"""python -m jobs.benchmark [PART]...: measure, print, and refresh the tables in docs/.
+
+Run it on an otherwise idle machine.
+"""
+
+import argparse
+from importlib import import_module
+
+from postprocess.markdown import update_docs
+from spacetime.parallel.launch import limit_threads
+
+# Each part is a function of that name in a module.
+PARTS = {
+    "heat": "against_peers",
+    "stokes": "against_peers",
+    "convection": "against_peers",
+    "kernels": "kernels",
+    "startup": "sizes",
+    "growth": "sizes",
+    "unstructured": "sizes",
+    "largest": "sizes",
+    "robustness": "robustness",
+    "model": "cost_model",
+}
+
+parser = argparse.ArgumentParser(prog="python -m jobs.benchmark", description=__doc__)
+parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; default: all")
+parts = parser.parse_args().parts or list(PARTS)
+if unknown := set(parts) - set(PARTS):
+    parser.error(f"no part is called {min(unknown)}")
+limit_threads()
+for part in parts:
+    text = getattr(import_module(f"jobs.benchmark.{PARTS[part]}"), part)()
+    print(f"{part}\n\n{text}\n", flush=True)
+    update_docs(f"benchmark {part}", text)

@@ -1,0 +1,63 @@
+"""Block applications against mesh, step, beta and diffusion. These are counts, not times."""
+
+from typing import Any
+
+import spacetime
+from jobs.benchmark.measure import CASES
+from postprocess.markdown import table
+
+_DISJOINT = {"objective.region": "x > 0.6", "control.region": "x < 0.4"}
+_FLUX = {"control": {"kind": "boundary", "on": "xmax"}}
+_SHAPES = [["y*(1-y)", 0], [0, "sin(pi*x)"]]
+KINDS: dict[str, tuple[str, dict[str, Any]]] = {
+    "heat, distributed": ("heat-data", {"mesh.upper": [1, 1], "problem.diffusion": 1}),
+    "heat, overlapping regions": ("heat-regions", {}),
+    "heat, disjoint regions": ("heat-regions", _DISJOINT),
+    "heat, Neumann control": ("heat-boundary", {}),
+    "heat, Robin control": ("heat-robin", {"mesh.upper": [1, 1]}),
+    "heat, amplitudes, terminal cost": ("heat-terminal", {}),
+    "heat, distributed, terminal cost": ("heat-terminal", {"control": {}}),
+    "heat, steady": ("poisson", {}),
+    "Stokes, distributed": ("stokes", {}),
+    "Stokes, control region": ("stokes", {"control.region": "x < 0.5"}),
+    "Stokes, amplitudes": ("stokes", {"control": {"kind": "amplitude", "shapes": _SHAPES}}),
+    "Stokes, traction control": (
+        "stokes-channel",
+        _FLUX | {"mesh.upper": [1, 1], "objective.region": "all"},
+    ),
+    "DG, constant wind": ("convection", {"problem.wind": [1, 0.5]}),
+    "DG, circling wind": ("convection", {}),
+    "DG, turning wind": ("convection-turning", {"objective.region": "all"}),
+    "DG, regions": ("convection", _DISJOINT | {"problem.diffusion": 0.01}),
+    "DG, Neumann control": ("convection", _FLUX | {"boundary": [], "problem.diffusion": 0.01}),
+    "DG, amplitudes": ("convection", {"control": {"kind": "amplitude", "shapes": ["x", "y*y"]}}),
+}
+_BASE = {"mesh.cells": [16, 16], "time.steps": 16, "objective.beta": 1e-2}
+_CHANGES: dict[str, dict[str, Any]] = {
+    "base": {},
+    "64² cells": {"mesh.cells": [64, 64]},
+    "64 steps": {"time.steps": 64},
+    "β = 1": {"objective.beta": 1},
+    "β = 1e-4": {"objective.beta": 1e-4},
+    "β = 1e-6": {"objective.beta": 1e-6},
+    "diffusion 1": {"problem.diffusion": 1},
+    "diffusion 1e-2": {"problem.diffusion": 1e-2},
+    "diffusion 1e-6": {"problem.diffusion": 1e-6},
+}
+
+
+def _count(case: str, overrides: dict[str, Any]) -> str:
+    if case == "poisson":
+        overrides.pop("time.steps")
+    else:
+        overrides["solver.slabs"] = 2
+    report = spacetime.solve(CASES / f"{case}.toml", overrides=overrides)
+    return str(report.block_applications) if report.converged else "not converged"
+
+
+def robustness() -> str:
+    rows = (
+        [label, *(_count(case, own | _BASE | change) for change in _CHANGES.values())]
+        for label, (case, own) in KINDS.items()
+    )
+    return table(["problem", *_CHANGES], rows)

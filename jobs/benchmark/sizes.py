@@ -1,0 +1,112 @@
+"""How time and memory grow, from a small case to the paper's largest."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import meshio
+import numpy as np
+from scipy.spatial import Delaunay
+
+from jobs.benchmark.measure import ANSWERS, CASES, bytes_per_unknown, product, python
+from postprocess.markdown import table
+from postprocess.paper import published
+from spacetime import load_case
+from spacetime.discretization.problem import discretize
+from spacetime.kkt.system import KKTSystem
+from spacetime.preconditioners.steady import uncontrolled_state
+
+HEAT = "heat-table-5.2"
+
+
+def startup() -> str:
+    times = []
+    for _ in range(3):
+        started = time.perf_counter()
+        subprocess.run(
+            [sys.executable, "-m", "spacetime", "--help"], capture_output=True, check=True
+        )
+        times.append(time.perf_counter() - started)
+    rows = [["`spacetime --help`", f"{min(times):.2f}"]]
+    rows += [[f"`{c}`", f"{product(c, repeats=3)['wall']:.2f}"] for c in ("heat-data", "stokes")]
+    return table(["command or case", "seconds"], rows)
+
+
+def growth() -> str:
+    rows, first = [], None
+    for cells, steps in (32, 128), (32, 1280), (70, 128):
+        run = product(
+            HEAT, f"mesh.cells={[cells] * 3}", f"time.steps={steps}", repeats=1 if first else 3
+        )
+        first = first or run
+        rows.append([
+            f"{(cells + 1) ** 3:,}", steps, run["iterations"],
+            f"{run['wall']:.1f} ({run['wall'] / first['wall']:.1f})",
+            f"{run['peak_memory_mb']:,.0f} ({run['peak_memory_mb'] / first['peak_memory_mb']:.1f})",
+        ])  # fmt: skip
+    return table(["dofs", "steps", "iterations", "seconds (factor)", "MB (factor)"], rows)
+
+
+def write_tetrahedra(path: Path, cells: int) -> None:
+    """The Delaunay mesh of a jittered grid in the unit cube, with its nodes in random order."""
+    rng = np.random.default_rng(0)
+    points = np.indices([cells + 1] * 3).reshape(3, -1).T / cells
+    points += rng.uniform(-0.3, 0.3, points.shape) / cells * ((points > 0) & (points < 1))
+    points = rng.permutation(points)
+    tetrahedra = Delaunay(points).simplices
+    volumes = np.abs(np.linalg.det(points[tetrahedra[:, 1:]] - points[tetrahedra[:, :1]]))
+    meshio.write(path, meshio.Mesh(points, [("tetra", tetrahedra[volumes > 1e-14])]))
+
+
+def unstructured() -> str:
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        write_tetrahedra(path := Path(folder, "cube.vtu"), 32)
+        for label, mesh in ("box, Q1", {"cells": [32] * 3}), ("Delaunay, P1", {"file": str(path)}):
+            ((key, value),) = mesh.items()
+            run = product(HEAT, f"mesh={{{key}={value!r}}}", repeats=3)
+            case = load_case(CASES / f"{HEAT}.toml", {"mesh": mesh})
+            entries = KKTSystem(discretize(case, uncontrolled_state)).mass.nnz
+            each = 1e9 / entries / case.steps
+            rows.append(
+                [
+                    label,
+                    f"{entries:,}",
+                    run["iterations"],
+                    f"{run['wall']:.1f}",
+                    f"{run['wall'] * each:.1f}",
+                    f"{run['seconds']['solve'] * each / run['block_applications']:.2f}",
+                ]
+            )
+    header = ["mesh", "matrix entries", "iterations", "seconds", "ns per entry and step"]
+    return table([*header, "the same, per block application"], rows)
+
+
+def largest() -> str:
+    rows = []
+    for steps in (128, 256, 512, 1024):
+        settings = "mesh.cells=[64,64,64]", f"time.steps={steps}"
+        flags = [f"--set={setting}" for setting in settings]
+        estimate = python(
+            "spacetime", "check", CASES / f"{HEAT}.toml", "--json", "--ranks=2", *flags
+        )
+        run = product(HEAT, *settings, ranks=2)
+        known = ANSWERS.get(f"{HEAT}.toml " + " ".join(f"--set {setting}" for setting in settings))
+        miss = f"{max(abs(run[k] / v - 1) for k, v in known.items()):.0e}" if known else "no answer"
+        rows.append([
+            steps, f"{run['unknowns']:.2e}", run["iterations"], miss, f"{run['wall']:.0f}",
+            f"{published('table-5.1', 'seconds', {'time.steps': steps}):,.0f}",
+            f"{run['peak_memory_mb'] / 1e3:.1f}", f"{estimate['memory_mb'] / 1e3:.1f}",
+            f"{bytes_per_unknown(run):.1f}",
+        ])  # fmt: skip
+    header = [
+        "steps",
+        "unknowns",
+        "iterations",
+        "error in the costs",
+        "seconds",
+        "the paper, 64 cores",
+    ]
+    return table([*header, "GB", "GB by `check`", "bytes per unknown"], rows)

@@ -1,0 +1,25 @@
+"""Markdown tables, and their place in the docs."""
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+DOCS = Path(__file__).parent.parent / "docs"
+
+
+def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
+    lines = [header, ["---"] * len(header), *rows]
+    return "\n".join(
+        "| " + " | ".join(str(c).replace("|", r"\|") for c in line) + " |" for line in lines
+    )
+
+
+def update_docs(name: str, text: str, docs: Path = DOCS) -> bool:
+    """Replace what stands between ``<!-- name -->`` and ``<!-- end -->``, in whichever page."""
+    section = re.compile(rf"(?<=<!-- {re.escape(name)} -->\n).*?(?=<!-- end -->)", re.DOTALL)
+    for page in docs.glob("*.md"):
+        changed, count = section.subn(lambda _: text + "\n", page.read_text("utf-8"))
+        if count:
+            page.write_text(changed, "utf-8")
+            return True
+    return False

@@ -1,0 +1,138 @@
+import csv
+import json
+import shlex
+import sys
+import time
+from pathlib import Path
+
+import pytest
+from helpers import ANSWERS, BIN, ROOT, case_path, finish, in_process, kill, solve, start
+
+from jobs.benchmark.cost_model import Costs, modelled_seconds
+from postprocess import tables
+from postprocess.figures import save_figures
+from postprocess.markdown import update_docs
+from postprocess.results import Results
+from spacetime.studies.definition import load_study
+
+
+def write_study(text, name="heat-data"):
+    Path("s.toml").write_text(f"case = {json.dumps(str(case_path(name)))}\n{text}")
+    return Path("s.toml")
+
+
+def records():
+    return json.loads(Path("studies/s/results.json").read_text())["runs"]
+
+
+@pytest.mark.mpi
+def test_strong_study_survives_a_kill_and_leaves_shared_cores_out(capsys):
+    study = write_study(
+        'kind = "strong"\nranks = [2, 3]\ncores = 2\nreference = "table-5.3"\n'
+        "set.solver.rtol = 1e-9"
+    )
+    job = start(["spacetime", "study", study])
+    while not Path("studies/s/results.json").exists() and job.poll() is None:
+        time.sleep(0.05)
+    kill(job)
+    job.communicate()
+    first = records()[0]
+    status, _, err = in_process(capsys, "study", study)
+    baseline, two, three = records()
+    assert status == 0 and "[2/2]" in err and baseline == first
+    assert two["speedup"] == baseline["seconds"] / two["seconds"] == 2 * two["efficiency"]
+    assert three["oversubscribed"] and "efficiency" not in three
+    assert three["objective"] == pytest.approx(ANSWERS["heat-data.toml"]["objective"], rel=1e-8)
+
+    results = Results.load(Path("studies/s"))
+    assert f"{two['iterations']} (9)" in tables.counts(results)
+    assert "shared cores" in tables.timings(results)
+    assert {p.stem for p in save_figures(results, Path())} == {
+        "iterations",
+        "scaling",
+        "phases",
+        "residuals",
+    }
+
+
+def test_failed_run_is_recorded_and_text_stays_text(capsys):
+    study = write_study('launcher = []\n[sweep]\nobjective.target = ["-1/x", "+x"]')
+    assert in_process(capsys, "study", study)[0] == 1
+    failed, solved = csv.DictReader(Path("studies/s/results.csv").read_text().splitlines())
+    assert (failed["status"], solved["status"]) == ("failed", "converged")
+    assert "not finite" in failed["error"] and failed["objective.target"] == "'-1/x"
+
+
+def test_timeout(capsys):
+    assert in_process(capsys, "study", write_study("timeout = 0.05\nlauncher = []"))[0] == 1
+    assert records()[0]["error"] == "timed out"
+
+
+@pytest.mark.mpi
+def test_slurm_scripts_run_and_are_collected(capsys):
+    hostile = "$(touch hacked); 'x"
+    study = write_study(
+        f'kind = "weak"\nranks = [2]\nsteps_per_rank = 4\n[slurm]\nmodules = ["{hostile}"]\n'
+        f'launcher = ["{BIN}/mpiexec", "-n", "{{ranks}}"]\n'
+        f'options = {{ time = "0:05:00", comment = "{hostile}" }}'
+    )
+    assert in_process(capsys, "study", study, "--slurm")[0] == 0
+    (job,) = Path("studies/s/slurm").glob("n2-*.sbatch")
+    assert "#SBATCH --ntasks=2" in job.read_text() and shlex.quote(hostile) in job.read_text()
+    assert finish(start(["bash", job])).returncode == 0 and not Path("hacked").exists()
+    in_process(capsys, "study", study, "--collect")
+    assert [(run["status"], run.get("steps")) for run in records()] == [
+        ("pending", None),
+        ("converged", 8),
+    ]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("rank = [1]", "did you mean 'ranks'"),
+        ('kind = "weak"', "steps_per_rank"),
+        ("sweep.objective.bta = [1]", "did you mean 'beta'"),
+        ("sweep.objective.beta = 1", "needs a list"),
+        ('launcher = ["no-such-mpiexec"]', "no program"),
+        ('slurm.options.time = "1\\nrm x"', "on one line"),
+    ],
+)
+def test_bad_study(capsys, text, cause):
+    status, _, err = in_process(capsys, "study", write_study(text))
+    assert status == 2 and cause in err and "s.toml" in err
+
+
+def test_a_changed_case_is_run_again():
+    before, after = (
+        load_study(write_study(f"set.objective.beta = {b}"))[1][0].name for b in (1, 2)
+    )
+    assert before != after
+
+
+def test_shipped_studies_are_valid():
+    studies = sorted((ROOT / "jobs").glob("*/*.toml"))
+    assert len(studies) >= 18 and all(load_study(path)[1] for path in studies)
+
+
+def test_tables_replace_only_their_section():
+    Path("page.md").write_text("a\n<!-- x -->\nold\n<!-- end -->\nb\n<!-- y -->\n<!-- end -->\n")
+    assert update_docs("x", r"new \1", Path())
+    assert (
+        Path("page.md").read_text()
+        == "a\n<!-- x -->\nnew \\1\n<!-- end -->\nb\n<!-- y -->\n<!-- end -->\n"
+    )
+
+
+def test_cost_model_counts_chunks_and_overlap():
+    only_preconditioner = Costs(1, 0, 0, 0, 0, 0, 0, 0, 0, dofs=1)
+    assert [modelled_seconds(only_preconditioner, 256, n, 9) for n in (1, 2, 16)] == [160, 90, 20]
+
+
+@pytest.mark.parametrize("peer", ["reduced", "all_at_once"])
+@pytest.mark.parametrize("name", ["heat-small", "stokes"])
+def test_peers_reach_the_same_control(peer, name):
+    solve(name, "tight.h5", solver__rtol=1e-9)
+    arguments = [peer, case_path(name), Path("tight.h5").absolute(), 60]
+    done = finish(start([sys.executable, "-m", "jobs.peers", *arguments], cwd=ROOT))
+    assert json.loads(done.stdout)["reached"], done.stderr
