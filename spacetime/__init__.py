@@ -8,13 +8,22 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from spacetime.api import assemble_kkt, solve
+    from spacetime.api import assemble_kkt, solve, solve_matrices
     from spacetime.case.loading import load_case
     from spacetime.case.schema import Case
     from spacetime.errors import InputError, OutputError
     from spacetime.results.reader import open_result
 
-__all__ = ["Case", "InputError", "OutputError", "assemble_kkt", "load_case", "open_result", "solve"]
+__all__ = [
+    "Case",
+    "InputError",
+    "OutputError",
+    "assemble_kkt",
+    "load_case",
+    "open_result",
+    "solve",
+    "solve_matrices",
+]
 _HOMES = {
     "Case": "case.schema",
     "InputError": "errors",

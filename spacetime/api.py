@@ -10,6 +10,7 @@ from mpi4py.run import set_abort_status
 from threadpoolctl import threadpool_limits
 
 from spacetime.case.loading import CaseLike, load_case, naming
+from spacetime.discretization.matrices import UserMatrices, Values
 from spacetime.discretization.problem import discretize
 from spacetime.errors import is_on_every_rank
 from spacetime.kkt.assembled import AssembledKKT, assemble
@@ -18,7 +19,7 @@ from spacetime.parallel.launch import THREAD_VARIABLES, check_launcher
 from spacetime.parallel.team import Team
 from spacetime.preconditioners.steady import uncontrolled_state
 from spacetime.results.report import Report
-from spacetime.run import run_case
+from spacetime.run import Request, run_case
 
 
 @contextmanager
@@ -38,7 +39,7 @@ def _on_ranks(comm: Any) -> Iterator[Team]:
 
 def solve(
     case: CaseLike, comm: Any = None, *, output: str | os.PathLike[str] | None = None,
-    overrides: Mapping[str, Any] | None = None,
+    overrides: Mapping[str, Any] | None = None, fields: bool = False,
 ) -> Report:  # fmt: skip
     """Solve a case on all ranks of ``comm`` (the world), and write ``output`` if given.
 
@@ -48,7 +49,41 @@ def solve(
         with team.together():
             loaded = load_case(case, overrides)
         inputs = [Path(case)] if isinstance(case, str | os.PathLike) else []
-        return run_case(loaded, team, Path(output) if output else None, lambda _: None, inputs)
+        request = Request(Path(output) if output else None, inputs=inputs, keep_fields=fields)
+        return run_case(loaded, team, request)
+
+
+def solve_matrices(
+    mass: Any, stiffness: Any, control: Any = None, *, beta: float,
+    time: Mapping[str, Any] | None = None, target: Values = None, source: Values = None,
+    initial: Values = None, control_mass: Any = None, observed_mass: Any = None,
+    weight: float = 1.0, terminal_weight: float = 0.0, terminal_target: Values = None,
+    fixed: Any = None, fixed_values: Values = None, lower: Values = None, upper: Values = None,
+    solver: Mapping[str, Any] | None = None, comm: Any = None,
+    output: str | os.PathLike[str] | None = None,
+) -> Report:  # fmt: skip
+    """Solve ``mass y' + stiffness y = control u + mass source`` for the optimal u.
+
+    Every rank passes the whole spatial matrices. ``time`` and ``solver`` hold the keys of those
+    tables of a case. The report's ``fields`` has this rank's steps.
+    """
+    data = {
+        "target": target, "terminal_target": terminal_target, "source": source,
+        "initial": initial, "fixed_values": fixed_values, "lower": lower, "upper": upper,
+    }  # fmt: skip
+    matrices = UserMatrices(mass, stiffness, control, control_mass, observed_mass, fixed, data)
+    tables = {
+        "problem": {"equation": "heat"},
+        "mesh": {"cells": [1]},  # a case must have one; it is never built
+        "time": time,
+        "objective": {"beta": beta, "weight": weight, "terminal_weight": terminal_weight},
+        "solver": solver or {},
+    }
+    with _on_ranks(comm) as team:
+        with team.together():
+            case = load_case(tables)
+        path = Path(output) if output else None
+        return run_case(case, team, Request(path, keep_fields=True, matrices=matrices.discretize))
 
 
 def assemble_kkt(case: CaseLike, overrides: Mapping[str, Any] | None = None) -> AssembledKKT:

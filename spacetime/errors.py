@@ -12,6 +12,10 @@ class OutputError(OSError):
     """A result could not be stored. The command line exits with status 1."""
 
 
+class Stopped(OutputError):
+    """A run ended early, on request, after a checkpoint."""
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown word: the nearest known one, or all of them."""
     by_lower_case = {name.lower(): name for name in known}

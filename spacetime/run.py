@@ -1,49 +1,78 @@
 """One run: a case is discretised, solved, reported on and stored."""
 
 import logging
-import resource
-import sys
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import TYPE_CHECKING, Any, Protocol
 
 from spacetime.case.loading import input_files, resolved
 from spacetime.case.schema import Case
-from spacetime.discretization.problem import discretize
-from spacetime.kkt.exact_errors import check_exact, exact_errors
-from spacetime.kkt.solution import evaluate_objective
+from spacetime.discretization.domain import Domain
+from spacetime.discretization.problem import ControlProblem, discretize
+from spacetime.errors import Stopped
+from spacetime.interruptions import Schedule
+from spacetime.kkt.exact_errors import check_exact
+from spacetime.parallel.partition import Partition
 from spacetime.parallel.team import Team
 from spacetime.preconditioners.steady import uncontrolled_state
-from spacetime.results.fields import field_layouts, field_rows
+from spacetime.results.fields import Answer, FieldLayout, local_fields
 from spacetime.results.report import Report
-from spacetime.solver.linear import Monitor
+from spacetime.solver.iterate import Monitor, Outcome, Unknown
 from spacetime.solver.linear_run import LinearRun
-from spacetime.solver.memory import box_sizes, require_memory
+from spacetime.solver.memory import peak_megabytes, require_memory, sizes_of
 from spacetime.solver.plan import partition_time, time_ranks
+
+if TYPE_CHECKING:
+    from spacetime.results.checkpoint import Checkpoint
 
 log = logging.getLogger(__name__)
 
 
-def _peak_megabytes() -> float:
-    try:  # unlike getrusage, this does not count the process that started ours
-        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
-    except (OSError, IndexError):
-        unit = 1 if sys.platform == "darwin" else 1024
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+class Method(Protocol):
+    """A problem with the means to solve it, set up and ready."""
+
+    @property
+    def choices(self) -> dict[str, Any]: ...
+
+    @property
+    def unknowns(self) -> Mapping[str, Unknown]: ...
+
+    def solve(self, monitor: Monitor, outcome: Outcome) -> Outcome: ...
+
+    def answer(self) -> Answer: ...
 
 
-def run_case(
-    case: Case, world: Team, output: Path | None, monitor: Monitor, inputs: Sequence[Path] = ()
-) -> Report:
+@dataclass(frozen=True)
+class Request:
+    """What a caller wants of a run, beyond its case."""
+
+    output: Path | None = None
+    monitor: Monitor = lambda outcome: None
+    inputs: Sequence[Path] = ()
+    checkpoint: Path | None = None
+    schedule: Schedule | None = None  # without one, no checkpoint is written
+    resume: bool = False
+    keep_fields: bool = False
+    matrices: Callable[[Case], ControlProblem] | None = field(default=None, repr=False)
+
+
+def run_case(case: Case, world: Team, request: Request) -> Report:
     """Collective. Every rank gets the same report, or the same ``InputError``."""
-    ranks_here = world.ranks_on_this_machine()
+    started, ranks_here, domain = (
+        time.perf_counter(),
+        world.ranks_on_this_machine(),
+        Domain(case.mesh),
+    )
     with world.together():
         working = time_ranks(case.steps, case.solver, world.size)
-        require_memory(case, box_sizes(case), world.size, ranks_here)
-        if output and world.rank == 0:
+        if not request.matrices:
+            require_memory(case, sizes_of(case, domain), world.size, ranks_here)
+        if request.output and world.rank == 0:
             from spacetime.results.destination import check_destination  # h5py is slow to import
 
-            check_destination(output, [*inputs, *input_files(case)])
+            check_destination(request.output, [*request.inputs, *input_files(case)])
     if working < world.size:
         log.warning(
             "%d step(s) give work to only %d of the %d ranks", case.steps, working, world.size
@@ -51,40 +80,88 @@ def run_case(
     report = None
     with world.together(communicates=True), world.split(int(world.rank >= working)) as team:
         if world.rank < working:
-            report = _run(case, team, output, monitor)
+            report = _run(case, domain, team, request, started)
+    own_fields = {}
+    if report:
+        own_fields, report.fields = report.fields, {}
     report = world.from_first(report)
     assert report is not None
-    report.ranks, report.peak_memory_mb = world.size, world.total(_peak_megabytes())
+    report.fields = own_fields
+    report.ranks, report.peak_memory_mb = world.size, world.total(peak_megabytes())
     return report
 
 
-def _run(case: Case, team: Team, output: Path | None, monitor: Monitor) -> Report:
-    started = time.perf_counter()
-    partition = partition_time(case.steps, case.solver, team)
-    with team.together():
-        problem = discretize(case, uncontrolled_state)
+def _set_up(case: Case, domain: Domain, partition: Partition, request: Request) -> Method:
+    with partition.team.together():
+        problem = (
+            request.matrices(case)
+            if request.matrices
+            else discretize(case, uncontrolled_state, domain)
+        )
         check_exact(problem, case.exact, partition.owned)
         problem.check_data(partition.owned)
-        if output:
-            from spacetime.results.destination import require_disk
-            from spacetime.results.writer import result_bytes, write_result
+    if problem.bounds:
+        from spacetime.optimizers.active_set import BoundedRun
 
-            layouts = field_layouts(problem)
+        return BoundedRun(problem, partition, case.solver)
+    return LinearRun(problem, partition, case.solver)
+
+
+def _iterate(
+    method: Method, team: Team, request: Request, checkpoint: "Checkpoint | None", resumes: bool
+) -> Outcome:
+    schedule = request.schedule
+
+    def monitor(outcome: Outcome) -> None:
+        request.monitor(outcome)
+        if checkpoint and schedule and not outcome.converged:
+            is_due, must_stop = schedule.poll(team)
+            if is_due:
+                checkpoint.save(method.unknowns, outcome)
+                schedule.restart()
+            if must_stop:
+                with team.together():
+                    raise Stopped(f"stopped by SIGTERM; --resume continues from {checkpoint.path}")
+
+    outcome = method.solve(
+        monitor, checkpoint.restore(method.unknowns) if checkpoint and resumes else Outcome()
+    )
+    if checkpoint and schedule and not outcome.converged:
+        checkpoint.save(method.unknowns, outcome)
+    return outcome
+
+
+def _run(case: Case, domain: Domain, team: Team, request: Request, started: float) -> Report:
+    output, checkpoint, resumes = request.output, None, False
+    if request.checkpoint:
+        from spacetime.results.checkpoint import Checkpoint
+
+        checkpoint = Checkpoint(request.checkpoint, case, team)
+        resumes = request.resume and checkpoint.exists_and_fits()
+        if request.resume and not resumes:
+            log.warning("there is no checkpoint %s; starting afresh", checkpoint.path)
+    partition = partition_time(case.steps, case.solver, team)
+    method = _set_up(case, domain, partition, request)
+    answer = method.answer()
+    layouts: Mapping[str, FieldLayout] = answer.layouts() if output or request.keep_fields else {}
+    if output:
+        from spacetime.results.destination import require_disk
+        from spacetime.results.writer import result_bytes, write_result
+
+        with team.together():
             require_disk(output, result_bytes(layouts))
     log.info(
-        "%s: %s dofs, %d step(s), %s unknowns, on %d rank(s)", case.problem.equation,
-        f"{problem.equation.size:,}", case.steps, f"{problem.unknowns:,}", team.size,
+        "%s: %s unknowns over %d step(s), in %d slab(s) on %d rank(s)", case.problem.equation,
+        f"{answer.unknowns:,}", case.steps, partition.slabs, team.size,
     )  # fmt: skip
-    run = LinearRun(problem, partition, case.solver)
-    choices = ", ".join(f"{key} = {value}" for key, value in run.method.items())
-    log.info("%d slab(s); %s", partition.slabs, choices)
+    log.info("%s", ", ".join(f"{key} = {value}" for key, value in method.choices.items()))
 
     ready = time.perf_counter()
-    outcome = run.solve(monitor)
-    solution, method = run.solution, run.method
-    del run  # its vectors would add to the peak
-    objective = evaluate_objective(solution, team)
-    solved = time.perf_counter()
+    outcome = _iterate(method, team, request, checkpoint, resumes)
+    answer, choices = method.answer(), method.choices
+    del method  # its vectors would add to the peak
+    objective = answer.objective(team)
+    seconds = {"setup": team.max(ready - started), "solve": team.max(time.perf_counter() - ready)}
     report = Report(
         converged=outcome.converged,
         residual=outcome.residual,
@@ -94,21 +171,22 @@ def _run(case: Case, team: Team, output: Path | None, monitor: Monitor) -> Repor
         terminal_cost=objective.terminal,
         iterations=outcome.iterations,
         block_applications=outcome.block_applications,
-        unknowns=problem.unknowns,
+        unknowns=answer.unknowns,
         steps=case.steps,
         ranks=team.size,
         slabs=partition.slabs,
-        method=method,
-        errors=exact_errors(solution, case.exact, team),
-        seconds={
-            "setup": team.max(ready - started),
-            "solve": team.max(solved - ready),
-            "write": 0.0,
-        },
-        peak_memory_mb=team.total(_peak_megabytes()),
+        method=choices,
+        errors=answer.errors(case.exact, team),
+        seconds=seconds | {"write": 0.0},
+        peak_memory_mb=team.total(peak_megabytes()),
         output=str(output) if output else None,
-        history={"residual": outcome.history},
+        history=outcome.table,
     )
     if output:
-        write_result(output.resolve(), team, layouts, field_rows(solution), report, resolved(case))
+        tables = {k: v for k, v in resolved(case).items() if k != "mesh" or not request.matrices}
+        write_result(output.resolve(), team, layouts, answer.rows(), report, tables)
+        if checkpoint and outcome.converged:
+            checkpoint.discard()
+    if request.keep_fields:
+        report.fields = local_fields(layouts, answer.rows())
     return report

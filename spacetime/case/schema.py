@@ -3,14 +3,23 @@
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, model_validator
+from pydantic import (
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    SerializationInfo,
+    ValidationInfo,
+    model_validator,
+)
 
 from spacetime.case.expression import Expression
 from spacetime.case.table import KeyFault, Table, normal_key
 from spacetime.case.values import (
     ANY_LETTER_CASE,
     ONE_OR_MANY,
+    Bound,
     Components,
+    File,
     Real,
     Scalar,
     Selectors,
@@ -21,7 +30,7 @@ from spacetime.case.values import (
 
 Positive = Annotated[Real, Field(gt=0)]
 NotNegative = Annotated[Real, Field(ge=0)]
-Count = Annotated[Whole, Field(ge=1)]
+Count = Annotated[Whole, Field(ge=1, le=10**12)]
 ZERO: Any = 0.0
 ONE: Any = 1.0
 EMPTY: Any = {}
@@ -48,20 +57,35 @@ class SteadyTarget(Table):
     steady: Boundaries
 
 
+class StoredData(Table):
+    file: File
+    field: str | None = None
+    time: Real | None = None
+    times: tuple[Real, ...] | None = None
+
+
 def _data(given: Any, info: ValidationInfo) -> Any:
     if not isinstance(given, Mapping):
         return components(given, info)
+    if "steady" not in map(normal_key, given):
+        return StoredData.model_validate(given, context=info.context)
     if not (info.field_name or "").endswith("target"):
         raise ValueError("only a target can be a steady solution")
     return SteadyTarget.model_validate(given, context=info.context)
 
 
-def _dump_data(value: Any) -> Any:
-    return value.model_dump(exclude_none=True) if isinstance(value, Table) else as_typed(value)
+def _dump_data(value: Any, info: SerializationInfo) -> Any:
+    return (
+        value.model_dump(exclude_none=info.exclude_none)
+        if isinstance(value, Table)
+        else as_typed(value)
+    )
 
 
 Data = Annotated[
-    tuple[Expression, ...] | SteadyTarget, PlainValidator(_data), PlainSerializer(_dump_data)
+    tuple[Expression, ...] | SteadyTarget | StoredData,
+    PlainValidator(_data),
+    PlainSerializer(_dump_data),
 ]
 
 
@@ -85,16 +109,25 @@ class Problem(Table):
 
 
 class MeshTable(Table):
-    cells: Annotated[tuple[Count, ...], ONE_OR_MANY]
+    cells: Annotated[tuple[Count, ...], ONE_OR_MANY] | None = None
     lower: Annotated[tuple[Real, ...], ONE_OR_MANY] | None = None
     upper: Annotated[tuple[Real, ...], ONE_OR_MANY] | None = None
+    file: File | None = None
+    refine: Annotated[Whole, Field(ge=0, le=30)] = 0
 
     @property
     def corners(self) -> tuple[tuple[float, ...], tuple[float, ...]]:
-        return self.lower or (0.0,) * len(self.cells), self.upper or (1.0,) * len(self.cells)
+        dimension = len(self.cells or ())
+        return self.lower or (0.0,) * dimension, self.upper or (1.0,) * dimension
 
     @model_validator(mode="after")
-    def _is_a_box(self) -> Self:
+    def _is_a_box_or_a_file(self) -> Self:
+        if self.file and (self.cells or self.lower or self.upper):
+            raise KeyFault("file", "does not go with cells, lower or upper, which describe a box")
+        if self.file:
+            return self
+        if self.cells is None:
+            raise KeyFault("cells", "is required, unless there is a mesh.file")
         if not 1 <= len(self.cells) <= 3:
             raise KeyFault("cells", f"needs 1, 2 or 3 numbers, not {len(self.cells)}")
         for key, corner in zip(("lower", "upper"), self.corners, strict=True):
@@ -142,6 +175,12 @@ class Control(Table):
     region: Selectors | None = None
     on: Selectors | None = None
     shapes: Annotated[tuple[Components, ...], ONE_OR_MANY, Field(min_length=1)] | None = None
+    lower: Bound | None = None
+    upper: Bound | None = None
+
+    @property
+    def is_bounded(self) -> bool:
+        return self.lower is not None or self.upper is not None
 
     @model_validator(mode="after")
     def _keys_suit_kind(self) -> Self:
@@ -171,6 +210,10 @@ class Solver(Table):
     backend: Annotated[Literal["native"], ANY_LETTER_CASE] = "native"
 
 
+class CheckpointTable(Table):
+    seconds: NotNegative = 300.0
+
+
 class Case(Table):
     """A validated control problem and how to solve it. Make one with ``load_case``."""
 
@@ -183,6 +226,7 @@ class Case(Table):
     control: Control = EMPTY
     exact: Exact = EMPTY
     solver: Solver = EMPTY
+    checkpoint: CheckpointTable = EMPTY
 
     @property
     def steps(self) -> int:

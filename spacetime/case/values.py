@@ -1,5 +1,6 @@
 """The kinds of value that case keys take, as pydantic types."""
 
+import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any
@@ -28,6 +29,12 @@ def components(given: Any, info: ValidationInfo) -> tuple[Expression, ...]:
     return tuple(_expression(component, info) for component in as_list(given))
 
 
+def _bound(given: Any, info: ValidationInfo) -> tuple[Expression, ...]:
+    """TOML's inf leaves a component unbounded."""
+    far = {np.inf: 1e100, -np.inf: -1e100}
+    return components([far.get(v, v) if isinstance(v, float) else v for v in as_list(given)], info)
+
+
 def _real(given: Any, info: ValidationInfo) -> float:
     expression = _expression(given, info)
     if expression.variables:
@@ -50,10 +57,12 @@ def _path(given: Any, info: ValidationInfo) -> Path:
     if not isinstance(given, str | Path):
         raise ValueError(f"expected a file name in quotes, not {given!r}")
     folder = context(info, "folder", Path())
-    path = folder / Path(given).expanduser()
-    if not path.exists() and (from_windows := folder / str(given).replace("\\", "/")).exists():
+    path = folder / os.path.expanduser(given)
+    if not os.path.exists(path) and os.path.exists(
+        from_windows := folder / str(given).replace("\\", "/")
+    ):
         path = from_windows
-    if not path.is_file():
+    if not os.path.isfile(path):
         raise ValueError(f"there is no file {path}")
     return path.absolute()
 
@@ -100,6 +109,7 @@ Scalar = Annotated[Expression, PlainValidator(_expression), PlainSerializer(as_t
 Components = Annotated[
     tuple[Expression, ...], PlainValidator(components), PlainSerializer(as_typed)
 ]
+Bound = Annotated[tuple[Expression, ...], PlainValidator(_bound), PlainSerializer(as_typed)]
 Selectors = Annotated[tuple[Selector, ...], PlainValidator(_selectors), PlainSerializer(as_typed)]
 Real = Annotated[float, BeforeValidator(_real)]
 Whole = Annotated[int, BeforeValidator(_whole)]

@@ -10,6 +10,7 @@ from spacetime.case.schema import Case
 from spacetime.cli.main import SUCCESS
 from spacetime.cli.progress import progress
 from spacetime.cli.summary import aligned
+from spacetime.discretization.domain import Domain
 from spacetime.discretization.problem import ControlProblem, discretize
 from spacetime.kkt.exact_errors import check_exact
 from spacetime.kkt.rhs import right_hand_side
@@ -18,18 +19,18 @@ from spacetime.parallel.partition import even_split
 from spacetime.parallel.team import Team
 from spacetime.preconditioners.steady import uncontrolled_state
 from spacetime.solver.memory import (
-    box_sizes,
     bytes_per_rank,
     machine_bytes,
     readable,
     require_memory,
+    sizes_of,
 )
 from spacetime.solver.plan import time_ranks
 
 
-def _validated(case: Case) -> ControlProblem:
+def _validated(case: Case, domain: Domain) -> ControlProblem:
     """Build the matrices and evaluate all data, a few steps at a time."""
-    problem = discretize(case, uncontrolled_state)
+    problem = discretize(case, uncontrolled_state, domain)
     system = KKTSystem(problem)
     for steps in even_split(case.steps, -(-case.steps // (4 * LANES))):
         check_exact(problem, case.exact, steps)
@@ -42,7 +43,8 @@ def _validated(case: Case) -> ControlProblem:
 
 
 def _facts(case: Case, ranks: int, ranks_here: int | None) -> dict[str, Any]:
-    sizes = box_sizes(case)
+    domain = Domain(case.mesh)
+    sizes = sizes_of(case, domain)
     working = time_ranks(case.steps, case.solver, ranks)
     if ranks_here:
         require_memory(case, sizes, ranks, ranks_here)
@@ -51,7 +53,7 @@ def _facts(case: Case, ranks: int, ranks_here: int | None) -> dict[str, Any]:
     is_buildable = (
         bytes_per_rank(case.model_copy(update={"time": None}), sizes, 1) < machine_bytes()
     )
-    problem = _validated(case) if is_buildable else None
+    problem = _validated(case, domain) if is_buildable else None
     state_dofs = problem.equation.size if problem else sizes.state_dofs
     control_dofs = problem.actuator.size if problem else state_dofs
     return {

@@ -65,7 +65,18 @@ def _parser() -> argparse.ArgumentParser:
         "-o", "--output", type=Path, metavar="RESULT.h5", help="default: CASE.h5 here"
     )
     output.add_argument("--no-output", action="store_true", help="write no result file")
+    run.add_argument("--resume", action="store_true", help="continue from the checkpoint, if any")
     check.add_argument("--ranks", type=_positive, help="plan for this many ranks, on any machine")
+
+    inspect = command("inspect", "summarise a result file")
+    plot = command("plot", "draw a result file", False)
+    for reader in (inspect, plot):
+        reader.add_argument("result", type=Path, metavar="RESULT.h5")
+    plot.add_argument("-o", "--output", type=Path, metavar="FILE", help="a .gif file is animated")
+    plot.add_argument("--times", nargs="+", metavar="T", help="default: three, up to the end")
+    plot.add_argument("--fields", nargs="+", metavar="NAME", help="default: target state control")
+    plot.add_argument("--slice", metavar="AXIS=PLACE", help="in 3D; default: the middle of z")
+    plot.add_argument("--history", action="store_true", help="draw the residuals instead")
 
     study = command("study", "run a scaling study or a sweep; run it again to continue it")
     study.add_argument("study", type=Path, metavar="STUDY.toml")

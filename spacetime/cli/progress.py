@@ -10,6 +10,8 @@ from typing import Any
 
 from spacetime.parallel.launch import reports_to_terminal
 
+Table = dict[str, list[float]]
+
 
 class Lines(logging.Handler):
     def __init__(self) -> None:
@@ -22,9 +24,16 @@ class Lines(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         self.show(("note: " if record.levelno >= logging.WARNING else "") + record.getMessage())
 
-    def iteration(self, number: int, residual: float, rtol: float) -> None:
-        elapsed = time.perf_counter() - self._started
-        self.show(f"iteration {number:4d}  residual {residual:8.2e}  {elapsed:7.1f} s")
+    def iteration(self, table: Table, rtol: float) -> None:
+        figures = {name: column[-1] for name, column in table.items()}
+        line = f"iteration {len(table['residual']):4d}  residual {figures.pop('residual'):8.2e}"
+        for name, figure in figures.items():
+            line += (
+                f"  {name} {figure:4.0f}"
+                if figure.is_integer()
+                else f"  {name} {figure:.{6 if name == 'objective' else 2}e}"
+            )
+        self.show(f"{line}  {time.perf_counter() - self._started:7.1f} s")
 
 
 class Bar(Lines):
@@ -44,7 +53,10 @@ class Bar(Lines):
     def show(self, line: str) -> None:
         self._progress.console.print(line, soft_wrap=True)
 
-    def iteration(self, number: int, residual: float, rtol: float) -> None:
+    def iteration(self, table: Table, rtol: float) -> None:
+        if len(table) > 1:  # an optimizer's table is worth keeping on the screen
+            super().iteration(table, rtol)
+        number, residual = len(table["residual"]), table["residual"][-1]
         done = math.log(residual) / math.log(rtol) if 0 < residual < 1 else float(residual == 0)
         description = f"iteration {number}  residual {residual:.1e}"
         self._progress.update(self._task, completed=min(done, 1), description=description)

@@ -3,16 +3,17 @@
 import json
 import logging
 from argparse import Namespace
+from contextlib import nullcontext
 from pathlib import Path
 
 from spacetime.case.loading import load_case, naming, parse_setting
 from spacetime.cli.main import NOT_CONVERGED, SUCCESS
 from spacetime.cli.progress import progress
 from spacetime.cli.summary import aligned, summary_rows
+from spacetime.interruptions import Schedule, listening
 from spacetime.parallel.launch import check_launcher
 from spacetime.parallel.team import Team
-from spacetime.run import run_case
-from spacetime.solver.linear import Outcome
+from spacetime.run import Request, run_case
 
 log = logging.getLogger(__name__)
 
@@ -22,14 +23,22 @@ def execute(options: Namespace) -> int:
     with team.together():
         check_launcher(team.size)
         case = load_case(options.case, dict(map(parse_setting, options.set)))
-    output = None if options.no_output else options.output or Path(f"{options.case.stem}.h5")
+    result = options.output or Path(f"{options.case.stem}.h5")
+    output, schedule = None if options.no_output else result, Schedule(case.checkpoint.seconds)
+    signals = listening(schedule) if output else nullcontext()
 
-    with progress(team.rank == 0) as display, naming(options.case):
-
-        def monitor(outcome: Outcome) -> None:
-            display.iteration(outcome.iterations, outcome.residual, case.solver.rtol)
-
-        report = run_case(case, team, output, monitor, [options.case])
+    with signals, progress(team.rank == 0) as display, naming(options.case):
+        request = Request(
+            output=output,
+            monitor=lambda outcome: display.iteration(outcome.table, case.solver.rtol),
+            inputs=[options.case],
+            checkpoint=result.parent / f"{result.stem}.checkpoint.h5"
+            if output or options.resume
+            else None,
+            schedule=schedule if output else None,
+            resume=options.resume,
+        )
+        report = run_case(case, team, request)
         if not report.converged:
             log.warning(
                 "NOT CONVERGED: the residual is %.2g and solver.rtol is %.2g", report.residual,

@@ -6,13 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spacetime.arrays import Array, Matrix
-from spacetime.case.schema import Boundary, Case, SteadyTarget
+from spacetime.case.schema import Boundary, Case, SteadyTarget, StoredData
+from spacetime.discretization.bounds import Bounds, build_bounds
 from spacetime.discretization.control import Actuator, build_actuator, cell_mass
 from spacetime.discretization.convection import convection_equation
 from spacetime.discretization.data import nodal
+from spacetime.discretization.domain import Domain
 from spacetime.discretization.equation import Equation, Load, NodalData
 from spacetime.discretization.heat import heat_equation
-from spacetime.discretization.mesh import Mesh, box_mesh
+from spacetime.discretization.mesh import Mesh
 from spacetime.discretization.selection import select_cells
 from spacetime.discretization.stokes import stokes_equation
 from spacetime.discretization.time_grid import TimeGrid
@@ -40,13 +42,17 @@ class ControlProblem:
     initial: NodalData | None = None
     target: NodalData | None = None
     terminal_target: NodalData | None = None
+    bounds: Bounds | None = None
 
     @property
     def unknowns(self) -> int:
         return self.grid.steps * (2 * self.equation.size + self.actuator.size)
 
     def check_data(self, steps: range) -> None:
-        """Evaluate the data that is stored with the result but not read by the solver."""
+        """Evaluate the data that the right side does not, so that faults show before the solve."""
+        if self.bounds:
+            for step in steps:
+                self.bounds.at(self.grid.control_times(np.array([step])))
         if self.target and not self.weight:
             for step in steps:
                 self.target(self.grid.state_times(np.array([step])))
@@ -57,9 +63,15 @@ class ControlProblem:
         return data(np.array([t]))[:, 0] if data else np.zeros(self.equation.size)
 
 
-def _state_data(given: object, equation: Equation) -> NodalData | None:
-    assert equation.space is not None and isinstance(given, tuple)
-    values = nodal(given, equation.space.points, equation.components)
+def state_data(given: object, key: str, equation: Equation, grid: TimeGrid) -> NodalData | None:
+    space, values = equation.space, None
+    assert space is not None
+    if isinstance(given, StoredData):
+        from spacetime.discretization.stored import stored_data  # h5py is slow to import
+
+        values = stored_data(given, key, space, equation.components, grid)
+    elif isinstance(given, tuple):
+        values = nodal(given, space.points, equation.components)
     if values is None or not equation.pressure_size:
         return values
     return lambda times: np.pad(values(times), ((0, equation.pressure_size), (0, 0)))
@@ -67,32 +79,35 @@ def _state_data(given: object, equation: Equation) -> NodalData | None:
 
 def _equation(case: Case, mesh: Mesh, boundary: Sequence[Boundary]) -> Equation:
     equation = EQUATIONS[case.problem.equation](case, mesh, boundary)
-    if source := _state_data(case.problem.source, equation):
+    if source := state_data(case.problem.source, "problem.source", equation, TimeGrid(case.time)):
         return replace(equation, loads=[*equation.loads, Load(equation.mass, source)])
     return equation
 
 
-def discretize(case: Case, solve_steady: SteadySolver) -> ControlProblem:
-    mesh = box_mesh(case.mesh.cells, *case.mesh.corners)
-    equation = _equation(case, mesh, case.boundary)
-    objective = case.objective
+def discretize(
+    case: Case, solve_steady: SteadySolver, domain: Domain | None = None
+) -> ControlProblem:
+    mesh, grid = (domain or Domain(case.mesh)).build(), TimeGrid(case.time)
+    equation, objective = _equation(case, mesh, case.boundary), case.objective
 
-    def target(given: object) -> NodalData | None:
+    def target(key: str) -> NodalData | None:
+        given = getattr(objective, key)
         if not isinstance(given, SteadyTarget):
-            return _state_data(given, equation)
+            return state_data(given, f"objective.{key}", equation, grid)
         state = solve_steady(_equation(case.model_copy(update={"time": None}), mesh, given.steady))
         return lambda times: np.repeat(state[:, None], len(times), axis=1)
 
-    tracked = target(objective.target)
+    tracked, actuator = target("target"), build_actuator(case.control, equation)
     return ControlProblem(
         equation=equation,
-        grid=TimeGrid(case.time),
-        actuator=build_actuator(case.control, equation),
+        grid=grid,
+        actuator=actuator,
         observed_mass=cell_mass(equation, select_cells(mesh, objective.region)),
         beta=objective.beta,
         weight=objective.weight,
         terminal_weight=objective.terminal_weight,
-        initial=_state_data(case.problem.initial, equation),
+        initial=state_data(case.problem.initial, "problem.initial", equation, grid),
         target=tracked,
-        terminal_target=target(objective.terminal_target) if objective.terminal_target else tracked,
+        terminal_target=target("terminal_target") if objective.terminal_target else tracked,
+        bounds=build_bounds(case.control, equation, actuator),
     )

@@ -21,6 +21,10 @@ class Shape:
         return self.nodes(1).shape[1]
 
     @property
+    def is_simplex(self) -> bool:
+        return len(self.nodes(1)) == self.dimension + 1
+
+    @property
     def facets(self) -> Array:
         """``[facet, vertex]``, in the vertex order of the facet's own shape."""
         return np.array(self.elements[0].refdom.facets)
@@ -58,3 +62,27 @@ TETRAHEDRON = Shape("tetra", (skfem.ElementTetP1(), skfem.ElementTetP2()), TRIAN
 HEXAHEDRON = Shape("hexahedron", (skfem.ElementHex1(), skfem.ElementHex2()), QUADRILATERAL)
 BOX_SHAPES = {1: LINE, 2: QUADRILATERAL, 3: HEXAHEDRON}
 SHAPES = {s.name: s for s in (LINE, TRIANGLE, QUADRILATERAL, TETRAHEDRON, HEXAHEDRON)}
+
+# Reference coordinates of the nodes, doubled, as digits. Vertices come first.
+_VTK_NODES = {
+    "line": "0 2 1",
+    "triangle": "00 20 02 10 11 01",
+    "quad": "00 20 22 02 10 21 12 01 11",
+    "tetra": "000 200 020 002 100 110 010 001 101 011",
+    "hexahedron": "000 200 220 020 002 202 222 022 100 210 120 010 102 212 122 012 "
+    "001 201 221 021 011 211 101 121 110 112 111",
+}
+
+
+def vtk_order(shape: Shape, degree: int) -> Array:
+    """For each of VTK's nodes, the shape's own."""
+    own = ["".join(map(str, node)) for node in (2 * shape.nodes(degree)).astype(int)]
+    return np.array([own.index(node) for node in _VTK_NODES[shape.name].split()[: len(own)]])
+
+
+def vtk_cells(shape: Shape | None, degree: int, dofs: Array) -> tuple[str, Array]:
+    """The cell type, as meshio names it, and the reordered cells."""
+    if shape is None:
+        return "vertex", dofs
+    name = shape.name if degree == 1 else f"{shape.name}{dofs.shape[1]}"
+    return name, dofs[:, vtk_order(shape, degree)]

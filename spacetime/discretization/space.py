@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
 from spacetime.discretization.mesh import Facets, Mesh, number_sets
+from spacetime.discretization.shapes import SHAPES, vtk_order
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,3 +70,15 @@ def quadratic_space(mesh: Mesh) -> Space:
             points.append(mesh.points[around[first]].mean(axis=1))
         dofs[:, nodes] = numbers.reshape(len(dofs), -1)
     return Space(mesh, 2, dofs, np.concatenate(points))
+
+
+def space_of_cells(points: Array, kind: str, cells: Array) -> Space | None:
+    """The space of a stored field, or None if its cells do not fill a region of their space."""
+    shape = SHAPES.get(kind.rstrip("0123456789"))
+    if shape is None or shape.dimension != points.shape[1]:
+        return None
+    degree = 1 if kind == shape.name else 2
+    corners = cells[:, np.argsort(vtk_order(shape, 1))]
+    return Space(
+        Mesh(shape, points, corners), degree, cells[:, np.argsort(vtk_order(shape, degree))], points
+    )

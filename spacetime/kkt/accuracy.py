@@ -24,10 +24,14 @@ class ErrorGauge:
     def _squares(self, x: Array) -> list[float]:
         return [vectors.dot(x[0], x[0], self._volumes), self._gains[x.dtype].size_squared(x[1])]
 
+    def norms(self, x: Array) -> Array:
+        """Of the state, the control and the adjoint."""
+        squares = [*self._squares(x), vectors.dot(x[1], x[1], self._volumes)]
+        return np.sqrt(np.abs(self._team.sum(squares)))
+
     def sizes(self, x: Array, negligible: float) -> Array:
         """What the errors of state and control are relative to: at least a share of the whole."""
-        squares = [*self._squares(x), vectors.dot(x[1], x[1], self._volumes)]
-        sizes = np.sqrt(np.abs(self._team.sum(squares)))
+        sizes = self.norms(x)
         return np.maximum(sizes[:2], negligible * sizes.max())
 
     def relative_error(self, z: Array, sizes: Array) -> float:

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
 from spacetime.backends.native.layout import unpack
+from spacetime.errors import InputError
 from spacetime.kkt.rhs import right_hand_side
 from spacetime.kkt.system import KKTSystem
 
@@ -29,6 +30,10 @@ class AssembledKKT:
 def assemble(system: KKTSystem) -> AssembledKKT:
     """[[Q, 0, Eᵀ], [0, β M2, -Nᵀ], [E, -N, 0]] times τ, in the units of the case."""
     problem, grid = system.problem, system.grid
+    if problem.bounds:
+        raise InputError(
+            "control.lower, control.upper: a problem with bounds has no single KKT matrix"
+        )
     steps = range(grid.steps)
     now = sp.block_diag([system.now(step) for step in steps])
     before = sp.block_diag([system.before(step) for step in steps])

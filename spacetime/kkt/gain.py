@@ -1,16 +1,20 @@
 """G = N M2⁻¹ Nᵀ: the way from the adjoint, through the optimal control, into the state equation."""
 
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
-import scipy.sparse as sp
 
-from spacetime.arrays import Array, Matrix
+from spacetime.arrays import Array
 from spacetime.backends.native import vectors
-from spacetime.backends.native.layout import LANES, in_lanes, zeros
+from spacetime.backends.native.layout import LANES, in_lanes, pack, unpack, zeros, zeros_like
 from spacetime.backends.native.matrices import BatchedMatrix
 from spacetime.kkt.system import KKTSystem
 from spacetime.krylov.chebyshev import Chebyshev
+
+if TYPE_CHECKING:
+    from spacetime.kkt.operator import Blocks
+
+_HELD_ACCURACY = 1e-5
 
 
 class Gain(Protocol):
@@ -37,39 +41,56 @@ class NodalGain:
         return vectors.dot(q, q, self._diagonal)
 
 
-def mass_inverse(mass: Matrix, dtype: np.dtype) -> "BatchedMatrix | Chebyshev":
-    """The inverse of a mass matrix, to the precision of ``dtype``."""
-    if mass.count_nonzero() == mass.shape[0]:
-        return BatchedMatrix(sp.diags(1 / mass.diagonal()), dtype)
-    return Chebyshev(mass, dtype, accuracy=10 * float(np.finfo(dtype).eps))
-
-
 class FactoredGain:
-    """G by its three factors."""
+    """G by its three factors. Controls that sit on a bound are left out of all three."""
 
-    def __init__(self, coupling: Matrix, mass: Matrix, weights: Array, dtype: np.dtype) -> None:
-        self._weights = weights
-        self._N, self._Nt = BatchedMatrix(coupling, dtype), BatchedMatrix(coupling.T, dtype)
-        self._inverse = mass_inverse(mass, dtype)
-        self._load, self._control = zeros((2, coupling.shape[1], LANES), dtype)
+    def __init__(self, blocks: "Blocks", steps: range) -> None:
+        system, dtype = blocks.system, blocks.dtype
+        self._weights = lane_weights(system.control_weights, steps, dtype)
+        self._N = blocks.batched(system.coupling)
+        self._Nt = blocks.shared("Nt", lambda: BatchedMatrix(system.coupling.T, dtype))
+        # A Newton step for bounds is inexact anyway; otherwise this is the operator itself.
+        accuracy = _HELD_ACCURACY if system.is_held else 10 * float(np.finfo(dtype).eps)
+        self._inverse = blocks.shared(
+            "M2", lambda: Chebyshev(system.problem.actuator.mass, dtype, accuracy)
+        )
+        self._masks = pack(system.inactive(steps), bool) if system.is_held else None
+        self._load, self._control = blocks.shared(
+            "control", lambda: zeros((2, self._N.shape[1], LANES), dtype)
+        )
 
-    def control(self, q: Array) -> Array:
+    def control(self, chunk: int, q: Array) -> Array:
         """``M2⁻¹ Nᵀ q`` on one chunk, valid until the next call."""
         self._Nt.apply(q, self._load)
-        self._inverse.apply(self._load, self._control)
+        self._inverse.apply(
+            self._load, self._control, None if self._masks is None else self._masks[chunk]
+        )
         return self._control
 
     def apply(self, chunk: int, q: Array, out: Array, sign: float, base: Array) -> None:
-        self._N.apply(self.control(q), out, sign * self._weights[chunk], base)
+        self._N.apply(self.control(chunk, q), out, sign * self._weights[chunk], base)
 
     def size_squared(self, q: Array) -> float:
-        return sum(vectors.dot(self.control(part), self._load) for part in q)
+        return sum(vectors.dot(self.control(*part), self._load) for part in enumerate(q))
 
 
 def lane_weights(weights: Array, steps: range, dtype: np.dtype) -> Array:
     return in_lanes(weights[steps.start : steps.stop], dtype)
 
 
-def factored_gain(system: KKTSystem, steps: range, dtype: np.dtype) -> FactoredGain:
-    weights = lane_weights(system.control_weights, steps, dtype)
-    return FactoredGain(system.coupling, system.problem.actuator.mass, weights, dtype)
+def projected_gains(system: KKTSystem, steps: range, Z: Array) -> list[Array]:
+    """Zᵀ G Z: one for all the steps, or, roughly, one for each step's active set."""
+    actuator, loads = system.problem.actuator, system.coupling.T @ Z
+    if actuator.dofs is not None:
+        controls = np.zeros((system.equation.size, Z.shape[1]))
+        controls[system.equation.free] = Z
+        controls = controls[actuator.dofs]
+    else:
+        inverse, given = Chebyshev(actuator.mass, np.dtype(float), 1e-10), pack(loads.T)
+        solved = zeros_like(given)
+        for chunk in zip(given, solved, strict=True):
+            inverse.apply(*chunk)
+        controls = unpack(solved, Z.shape[1]).T
+    masks = system.inactive(steps) if system.is_held else [slice(None)]
+    products = (loads[mask].T @ controls[mask] for mask in masks)
+    return [(product + product.T) / 2 for product in products]

@@ -10,7 +10,7 @@ from spacetime.backends.native.layout import LANES, chunk_count, step_view, zero
 from spacetime.backends.native.matrices import BatchedMatrix, BatchedSteps
 from spacetime.backends.native.vectors import difference
 from spacetime.backends.steps import in_time_order
-from spacetime.kkt.gain import Gain, NodalGain, factored_gain, lane_weights
+from spacetime.kkt.gain import FactoredGain, Gain, NodalGain, lane_weights
 from spacetime.kkt.system import KKTSystem
 from spacetime.parallel.partition import Partition
 
@@ -47,8 +47,8 @@ class Blocks:
 
     def gain(self, steps: range) -> Gain:
         system = self.system
-        if system.controlled is None:
-            return self.shared(("gain", steps), lambda: factored_gain(system, steps, self.dtype))
+        if system.controlled is None or system.is_held:
+            return self.shared(("gain", steps), lambda: FactoredGain(self, steps))
         weights = lane_weights(system.control_weights, steps, self.dtype)
         diagonal = self.shared("diagonal", system.controlled.diagonal)
         return NodalGain(self.batched(system.controlled), diagonal, weights)
@@ -75,7 +75,11 @@ class SlabOperator:
         return [None, None]
 
     def _rows(
-        self, x: Array, place: Callable[[int, int], Array], finish: Callable[[int, int], None]
+        self,
+        x: Array,
+        place: Callable[[int, int], Array],
+        finish: Callable[[int, int], None],
+        with_gain: bool = True,
     ) -> None:
         chunks, last_lane = x.shape[1], (len(self.steps) - 1) % LANES
         entering = self._entering(x)
@@ -86,7 +90,7 @@ class SlabOperator:
                 E.apply(chunk, carry, x[1 - field, chunk], out)
                 if field == 0:
                     self._Q.apply(x[0, chunk], out, self._state_weights[chunk], out)
-                else:
+                elif with_gain:
                     self._G.apply(chunk, x[1, chunk], out, -1.0, out)
                 if count == 0 and incoming is not None:
                     out[:, 0 if E.forward else last_lane] -= incoming
@@ -97,13 +101,16 @@ class SlabOperator:
     def apply(self, x: Array, out: Array) -> None:
         self._rows(x, lambda field, chunk: out[field, chunk], lambda field, chunk: None)
 
-    def residual(self, b: Array, x: Array, scale: float, out: Array) -> None:
+    def residual(
+        self, b: Array, x: Array, scale: float, out: Array, with_gain: bool = True
+    ) -> None:
         """``out = scale · (b - A x)``, rounded to the precision of ``out`` only at the end."""
         work = self.blocks.scratch("residual")
         self._rows(
             x,
             lambda field, chunk: work,
             lambda field, chunk: difference(scale, b[field, chunk], work, out[field, chunk]),
+            with_gain,
         )
 
 

@@ -10,7 +10,8 @@ from spacetime.backends.native import vectors
 from spacetime.backends.native.layout import LANES, lane_steps, zeros
 from spacetime.backends.native.matrices import BatchedMatrix
 from spacetime.discretization.problem import ControlProblem
-from spacetime.kkt.gain import factored_gain, lane_weights
+from spacetime.kkt.gain import FactoredGain, lane_weights
+from spacetime.kkt.operator import Blocks
 from spacetime.kkt.system import KKTSystem
 from spacetime.parallel.team import Team
 
@@ -53,14 +54,14 @@ class Solution:
         control = zeros((actuator.size, LANES), np.float64)
         factors = lane_weights(system.control_from_adjoint, self.steps, state.dtype)
         adjoint_scale = system.objective_scale * system.scale
-        gain = factored_gain(system, self.steps, state.dtype) if actuator.dofs is None else None
+        gain = FactoredGain(Blocks(system, float), self.steps) if actuator.dofs is None else None
         for chunk, lanes in enumerate(lane_steps(self.steps)):
             full_state(self.problem, lanes, self.x[0, chunk], state)
             vectors.scatter_rows(self.x[1, chunk], equation.free, adjoint_scale, adjoint)
             if self.control is not None:
                 control[:] = self.control[chunk]
             elif gain:
-                np.multiply(gain.control(self.x[1, chunk]), factors[chunk], out=control)
+                np.multiply(gain.control(chunk, self.x[1, chunk]), factors[chunk], out=control)
             elif actuator.dofs is not None:
                 np.take(adjoint, actuator.dofs, axis=0, out=control, mode="clip")
                 control *= factors[chunk] / adjoint_scale

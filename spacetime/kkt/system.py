@@ -14,7 +14,6 @@ from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
 
 from spacetime.arrays import Array, Matrix
 from spacetime.backends.steps import StepMatrices
@@ -46,6 +45,7 @@ class KKTSystem:
         self.mass = equation.on_free(equation.mass)
         self.observed = self._on_free(problem.observed_mass)
         self._now: dict[int, Matrix] = {}
+        self._held: tuple[range, Array] | None = None
 
     def _on_free(self, matrix: Matrix) -> Matrix:
         return self.mass if matrix is self.equation.mass else self.equation.on_free(matrix)
@@ -109,12 +109,18 @@ class KKTSystem:
             diagonal[self.field_size :] = B.multiply(B) @ (1 / diagonal[: self.field_size])
         return 1 / np.where(diagonal > 0, diagonal, diagonal.max())
 
-    def projected_gains(self, steps: range, Z: Array) -> list[Array]:
-        """Zᵀ G Z: one for all the steps, or one for each."""
-        if self.controlled is not None:
-            return [Z.T @ (self.controlled @ Z)]
-        loads = self.coupling.T @ Z
-        return [loads.T @ splu(self.problem.actuator.mass.tocsc()).solve(loads)]
+    def hold(self, steps: range, is_inactive: Array) -> None:
+        """Take the control out of G where ``is_inactive[step, control dof]`` is false."""
+        self._held = steps, is_inactive
+
+    @property
+    def is_held(self) -> bool:
+        return self._held is not None
+
+    def inactive(self, steps: range) -> Array:
+        assert self._held is not None
+        known, mask = self._held
+        return mask[steps.start - known.start : steps.stop - known.start]
 
     def release_matrices(self) -> None:
         """Once the kernels have their own copies, a matrix for each step is too much to keep."""

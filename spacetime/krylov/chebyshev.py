@@ -33,9 +33,10 @@ class Chebyshev:
     """A fixed polynomial in the matrix, so symmetric, and within ``accuracy`` of its inverse."""
 
     def __init__(self, matrix: Matrix, dtype: np.dtype, accuracy: float) -> None:
-        low, high = jacobi_spectrum(matrix)
+        is_diagonal = matrix.count_nonzero() == matrix.shape[0]
+        low, high = (1.0, 1.0) if is_diagonal else jacobi_spectrum(matrix)
         centre, radius = (high + low) / 2, (high - low) / (high + low)
-        steps = math.ceil(math.acosh(1 / accuracy) / math.acosh(1 / radius))
+        steps = math.ceil(math.acosh(1 / accuracy) / math.acosh(1 / radius)) if radius else 1
         self._weights, omega = [], 2.0
         for step in range(1, steps):
             omega = 1 / (1 - radius**2 * omega / 4)
@@ -44,13 +45,14 @@ class Chebyshev:
         self._inverse_diagonal = (1 / (centre * matrix.diagonal())).astype(dtype)
         self._other = zeros((matrix.shape[0], LANES), dtype)
 
-    def apply(self, b: Array, x: Array) -> None:
-        """On one chunk. x must hold finite numbers and must not be b."""
+    def apply(self, b: Array, x: Array, mask: Array | None = None) -> None:
+        """On one chunk, and only on the dofs of a ``mask``. x must be finite, and must not be b."""
+        inverse_diagonal = self._inverse_diagonal
+        if mask is not None:
+            inverse_diagonal = inverse_diagonal[:, None] * mask
         current, previous = (self._other, x) if len(self._weights) % 2 else (x, self._other)
-        vectors.scale_rows(self._inverse_diagonal, b, current)
+        vectors.scale_rows(inverse_diagonal, b, current)
         matrix = self._matrix.pattern.indptr, self._matrix.pattern.columns, self._matrix.values
         for weights in self._weights:
-            sparse_kernels.chebyshev_step(
-                *matrix, self._inverse_diagonal, weights, b, current, previous
-            )
+            sparse_kernels.chebyshev_step(*matrix, inverse_diagonal, weights, b, current, previous)
             current, previous = previous, current

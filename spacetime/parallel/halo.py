@@ -1,6 +1,6 @@
 """The steps that a rank's slabs borrow from other ranks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -64,3 +64,25 @@ class Halo:
             piece.copy_to(Piece(self._owned, vector), add=True)
         for piece in self._borrowed.values():
             piece.values.fill(0)
+
+
+def widened_steps(partition: Partition, by_step: Array, extra: int = 0) -> tuple[range, Array]:
+    """A rank's ``[step, dof]`` with the overlap, and ``extra`` more steps, on each side."""
+    partition = replace(partition, overlap=partition.overlap + extra)
+    team, owned, wide = partition.team, partition.owned, partition.widened(partition.owned)
+    whole = np.empty((len(wide), by_step.shape[1]), by_step.dtype)
+
+    def rows(steps: range) -> Array:
+        return whole[steps.start - wide.start : steps.stop - wide.start]
+
+    rows(owned)[...] = by_step
+    others = [(r, partition.owned_by(r)) for r in range(team.size) if r != team.rank]
+    lent = [
+        (r, rows(steps))
+        for r, theirs in others
+        if (steps := common(partition.widened(theirs), owned))
+    ]
+    team.exchange(
+        lent, [(r, rows(steps)) for r, theirs in others if (steps := common(wide, theirs))]
+    )
+    return wide, whole

@@ -86,7 +86,7 @@ class Team:
         return whole
 
     def from_first(self, small: Value) -> Value:
-        return self.comm.bcast(small)
+        return small if self.size == 1 else self.comm.bcast(small)
 
     def exchange(
         self, outgoing: Sequence[tuple[int, Array]], incoming: Sequence[tuple[int, Array]]

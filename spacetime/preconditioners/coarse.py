@@ -11,6 +11,7 @@ from scipy.sparse.linalg import splu
 from spacetime.arrays import Array, Matrix
 from spacetime.backends.native import vectors
 from spacetime.backends.native.layout import pack, unpack
+from spacetime.kkt.gain import projected_gains
 from spacetime.kkt.operator import KKTOperator
 from spacetime.kkt.system import KKTSystem
 from spacetime.krylov.base import Operator, Workspace
@@ -34,7 +35,7 @@ class CoarseSolver:
         self._count = m = Z.shape[1]
         E = system.state_operator(steps).map(lambda matrix: _thinned(_galerkin(matrix, Z)))
         Q = _thinned(_galerkin(system.observed, Z))
-        gains = [_thinned(G) for G in system.projected_gains(steps, Z)]
+        gains = [_thinned(G) for G in projected_gains(system, steps, Z)]
 
         def series(blocks: list[Matrix], weights: Array) -> Matrix:
             if len(blocks) == 1:

@@ -6,7 +6,7 @@ inside the other, and zero if neither does. That leaves the iteration count inde
 and step, but not of β.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,6 +23,7 @@ class Matching:
     feedback: Array
     shift: Matrix
     is_robust: bool
+    follows_active_set: bool = False  # C is then cut down to the inactive nodes of each step
 
 
 def _boundary_strength(system: KKTSystem, G: Matrix) -> float:
@@ -31,6 +32,15 @@ def _boundary_strength(system: KKTSystem, G: Matrix) -> float:
     cell = float(np.median(system.mass.diagonal()[on] / G.diagonal()[on]))
     depth = (system.scale * system.equation.diffusion) ** (2 / 3)
     return float(np.sqrt(min(max(depth, cell), system.mass.sum() / G.sum())))
+
+
+def _with_bounds(system: KKTSystem, unbounded: Matching) -> Matching:
+    """A C for each step costs a multigrid set-up for each, which only a small β repays."""
+    equation, grid = system.equation, system.grid
+    slowest = 10 * equation.diffusion / equation.extent**2 + grid.rate / grid.steps
+    if unbounded.by_control and unbounded.shift.nnz and system.scale * slowest < 0.1:
+        return replace(unbounded, follows_active_set=True)
+    return Matching(True, 0 * unbounded.feedback, sp.csr_matrix(system.mass.shape), False)
 
 
 def match(system: KKTSystem) -> Matching:
@@ -45,5 +55,7 @@ def match(system: KKTSystem) -> Matching:
         feedback, shift = strength / system.control_weights, G if strength == 1 else strength * G
     elif is_distributed and tracks and controlled[observed].all():
         by_control, feedback, shift = False, 1 / system.state_weights, Q
+    if system.is_held:
+        return _with_bounds(system, Matching(by_control, feedback, shift, False))
     is_robust = G is mass and Q is mass and tracks and not system.terminal_weight
     return Matching(by_control, feedback, shift, is_robust)

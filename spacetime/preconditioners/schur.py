@@ -25,6 +25,7 @@ from spacetime.preconditioners.state_solver import StateSolver
 from spacetime.preconditioners.stokes import StokesSolver
 
 MASS_ACCURACY = 0.2
+INNER_RTOL = 1e-3  # loosening this for the last outer iterations makes QMR stall there
 INNER_ITERATIONS = 300
 
 
@@ -89,17 +90,14 @@ class SchurPreconditioner:
 
 
 class SlabMinres:
-    def __init__(
-        self, blocks: Blocks, steps: range, H: StateSolver, rtol: Callable[[], float]
-    ) -> None:
+    def __init__(self, blocks: Blocks, steps: range, H: StateSolver) -> None:
         operator, preconditioner = (
             SlabOperator(blocks, steps),
             SchurPreconditioner(blocks, steps, H),
         )
         self._system = LinearSystem(operator.apply, preconditioner.apply, Team.alone())
         self._work = blocks.shared("minres", Workspace)
-        self._rtol = rtol
 
     def solve(self, r: Array, z: Array) -> int:
         """z may be r. Returns the block applications."""
-        return minres(self._system, r, z, self._rtol(), INNER_ITERATIONS, self._work)
+        return minres(self._system, r, z, INNER_RTOL, INNER_ITERATIONS, self._work)

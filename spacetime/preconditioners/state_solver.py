@@ -1,5 +1,9 @@
 """Approximate solvers for H = E + C on the slabs of a rank."""
 
+import itertools
+import operator
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -26,28 +30,46 @@ class StateSolvers:
     """One solver serves all slabs unless the coefficients depend on time."""
 
     def __init__(
-        self, system: KKTSystem, shift: Matrix, hierarchy: Hierarchy, dtype: np.dtype
+        self,
+        system: KKTSystem,
+        shift: Matrix,
+        hierarchy: Hierarchy,
+        dtype: np.dtype,
+        follows_active_set: bool = False,
     ) -> None:
         self._system, self._hierarchy, self._dtype = system, hierarchy, dtype
         # A growing or singular operator has no stable V-cycle; the Krylov method makes up for it.
         lift = system.scale * system.equation.growth
-        if system.grid.is_steady and not shift.nnz:
+        if system.grid.is_steady and (follows_active_set or not shift.nnz):
             constant = np.arange(system.size) < system.field_size
             response = np.abs(system.now(0) @ constant)[constant].sum()
             if response <= 1e-12 * system.now(0).diagonal().sum():
                 lift += system.scale * system.equation.diffusion / system.equation.extent**2
-        self._shift = shift + lift * system.mass if lift else shift
+        self._held_shift = shift if follows_active_set else None
+        self._shift = 0 * shift if follows_active_set else shift
+        if lift:
+            self._shift = self._shift + lift * system.mass
         self._pressure = None
         if system.equation.flow:
-            mean_shift = self._shift.sum() / system.mass.sum()
+            mean_shift = shift.sum() / system.mass.sum() + lift
             self._pressure = PressureSolver(system, mean_shift, dtype)
         self._made: dict[range | None, StateSolver] = {}
 
+    def _on_inactive(self, steps: range) -> Iterator[Matrix]:
+        system, is_inactive = self._system, np.zeros(self._system.equation.size)
+        for mask in system.inactive(steps):
+            is_inactive[system.problem.actuator.dofs] = mask
+            keep = sp.diags(is_inactive[system.equation.free])
+            yield keep @ self._held_shift @ keep
+
     def on(self, steps: range) -> StateSolver:
-        key = steps if self._system.varies else None
+        key = steps if self._system.varies or self._held_shift is not None else None
         if key not in self._made:
             E = self._system.state_operator(steps)
-            H = StepMatrices([now + self._shift for now in E.now], E.before, symmetric=E.symmetric)
+            blocks = [now + self._shift for now in E.now]
+            if self._held_shift is not None:
+                blocks = [*map(operator.add, itertools.cycle(blocks), self._on_inactive(steps))]
+            H = StepMatrices(blocks, E.before, symmetric=E.symmetric)
             if self._pressure:
                 size = self._system.field_size
                 H = H.map(lambda matrix: sp.csr_matrix(matrix[:size, :size]))

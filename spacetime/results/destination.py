@@ -55,18 +55,26 @@ def _may_replace(path: Path, converged: bool) -> bool:
             with path.open("rb") as file:
                 return MARK.encode() in file.read(500)
         with h5py.File(path, "r", locking=False) as file:
-            return "format_version" in file.attrs and (converged or not file.attrs["converged"])
+            return (
+                "fields" in file
+                and "format_version" in file.attrs
+                and (converged or not file.attrs["converged"])
+            )
     except (OSError, KeyError):
         return False
+
+
+def set_aside(path: Path) -> None:
+    names = (path.with_name(f"{path.name}.bak{n or ''}") for n in itertools.count())
+    kept = next(name for name in names if not name.exists())
+    try:
+        kept.hardlink_to(path)  # so that the name is never without a file
+    except OSError:
+        path.rename(kept)
+    log.warning("the earlier %s is kept as %s", path.name, kept.name)
 
 
 def make_way(path: Path, converged: bool) -> None:
     """Keep a foreign file, or a converged result that an unconverged one would replace."""
     if path.exists() and not _may_replace(path, converged):
-        names = (path.with_name(f"{path.name}.bak{n or ''}") for n in itertools.count())
-        kept = next(name for name in names if not name.exists())
-        try:
-            kept.hardlink_to(path)  # so that the name is never without a file
-        except OSError:
-            path.rename(kept)
-        log.warning("the earlier %s is kept as %s", path.name, kept.name)
+        set_aside(path)

@@ -1,15 +1,20 @@
 """The fields of a solution as the result file stores them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
 from spacetime.arrays import Array
+from spacetime.case.schema import Exact
 from spacetime.discretization.problem import ControlProblem
+from spacetime.discretization.shapes import vtk_cells
 from spacetime.discretization.space import Space
-from spacetime.kkt.solution import Solution
-from spacetime.results.cells import vtk_cells
+from spacetime.kkt.exact_errors import exact_errors
+from spacetime.kkt.solution import Objective, Solution, evaluate_objective
+from spacetime.parallel.team import Team
+from spacetime.results.report import LocalField
 
 # A field's place in the file, its first row, and rows [time, dof(, component)].
 Rows = tuple[str, int, Array]
@@ -100,3 +105,52 @@ def field_rows(solution: Solution) -> Iterator[Rows]:
         if problem.target:
             target = problem.target(grid.state_times(chunk.lanes[:count]))[:split]
         yield "target", first, by_time(target)
+
+
+def local_fields(layouts: Mapping[str, FieldLayout], rows: Iterable[Rows]) -> dict[str, LocalField]:
+    parts: dict[str, list[tuple[int, Array]]] = {}
+    for place, first, values in rows:
+        parts.setdefault(place, []).append((first, values.copy()))
+    fields = {}
+    for place, pieces in parts.items():
+        layout, first = layouts[place], pieces[0][0]
+        values = np.concatenate([values for _, values in pieces]).reshape(-1, *layout.shape[1:])
+        times = layout.times[first : first + len(values)]
+        fields[place.removeprefix("fields/")] = LocalField(values, times, layout.points)
+    return fields
+
+
+class Answer(Protocol):
+    """An iterate, as reports and result files see it."""
+
+    @property
+    def unknowns(self) -> int: ...
+
+    def layouts(self) -> Mapping[str, FieldLayout]: ...
+
+    def rows(self) -> Iterator[Rows]: ...
+
+    def objective(self, team: Team) -> Objective: ...
+
+    def errors(self, exact: Exact, team: Team) -> dict[str, float]: ...
+
+
+@dataclass(frozen=True)
+class ControlAnswer:
+    solution: Solution
+
+    @property
+    def unknowns(self) -> int:
+        return self.solution.problem.unknowns
+
+    def layouts(self) -> Mapping[str, FieldLayout]:
+        return field_layouts(self.solution.problem)
+
+    def rows(self) -> Iterator[Rows]:
+        return field_rows(self.solution)
+
+    def objective(self, team: Team) -> Objective:
+        return evaluate_objective(self.solution, team)
+
+    def errors(self, exact: Exact, team: Team) -> dict[str, float]:
+        return exact_errors(self.solution, exact, team)

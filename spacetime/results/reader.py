@@ -75,6 +75,11 @@ class Field:
     def cell_type(self) -> str | None:
         return str(self._group["cells"].attrs["type"]) if "cells" in self._group else None
 
+    @property
+    def range(self) -> tuple[float, float]:
+        least, greatest = self._group["range"][()]
+        return float(least), float(greatest)
+
     def at(self, t: float) -> Array:
         """The values at the stored time nearest to t."""
         return self.values[int(abs(self.times - t).argmin())]

@@ -1,23 +1,34 @@
 """What a run found, in numbers."""
 
 import math
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
+
+from spacetime.arrays import Array
 
 FORMAT_VERSION = 1
 
 
-def _finite_or_none(value: Any) -> Any:
+def finite_or_none(value: Any) -> Any:
     if isinstance(value, dict):
-        return {key: _finite_or_none(item) for key, item in value.items()}
+        return {key: finite_or_none(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [_finite_or_none(item) for item in value]
+        return [finite_or_none(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+@dataclass(frozen=True)
+class LocalField:
+    """This rank's times of a field, laid out as in the result file."""
+
+    values: Array
+    times: Array
+    points: Array | None
 
 
 @dataclass
 class Report:
-    """The same on every rank. docs/command-line.md explains each entry."""
+    """The same on every rank but for ``fields``. docs/command-line.md explains each entry."""
 
     converged: bool
     residual: float
@@ -37,7 +48,8 @@ class Report:
     peak_memory_mb: float = 0.0
     output: str | None = None
     history: dict[str, list[float]] = field(default_factory=dict, repr=False)
+    fields: dict[str, LocalField] = field(default_factory=dict, repr=False)
 
     def summary(self) -> dict[str, Any]:
         """As strict JSON can hold it."""
-        return _finite_or_none(asdict(self))
+        return finite_or_none({key: value for key, value in vars(self).items() if key != "fields"})

@@ -80,11 +80,11 @@ def _write_at(descriptor: int, offset: int, values: Array) -> None:
 def write_together(
     path: Path, team: Team, shapes: Mapping[str, tuple[int, ...]],
     describe: Callable[[h5py.File], None], rows: Iterable[tuple[str, int, Array]],
-    finish: Callable[[Path], None] = lambda partial: None,
+    finish: Callable[[Path], None] , written: Callable[[], None] = lambda: None,
 ) -> None:  # fmt: skip
     """Rank 0 runs ``describe`` on the new file, and ``finish`` just before the rename.
 
-    ``rows`` yields this rank's (dataset, first row, values).
+    ``rows`` yields this rank's (dataset, first row, values). All ranks run ``written`` after them.
     """
     partial, offsets = team.from_first(partial_name(path)), {}
     try:
@@ -97,6 +97,7 @@ def write_together(
             for name, first, values in rows:
                 _write_at(file.fileno(), offsets[name] + 8 * first * values[0].size, values)
             os.fsync(file.fileno())
+        written()
         with team.together(), storing(path):
             if team.rank == 0:
                 finish(partial)

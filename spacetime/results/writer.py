@@ -5,7 +5,7 @@ import logging
 import math
 import platform
 import time
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -47,7 +47,7 @@ def _describe_fields(file: h5py.File, layouts: Mapping[str, FieldLayout]) -> Non
         return stored.setdefault(id(values), group[name])
 
     for place, layout in layouts.items():
-        file[place]["times"] = layout.times
+        file[place]["times"], file[place]["range"] = layout.times, np.zeros(2)
         if layout.points is not None:
             once(file[place], "points", layout.points, "<f8")
         if layout.cells is not None:
@@ -83,14 +83,27 @@ def write_result(
         )
         file.create_group("versions").attrs.update(_versions())
 
+    ranges = np.full((len(layouts), 2), -np.inf)  # the negated minimum, and the maximum
+
+    def measured() -> Iterator[Rows]:
+        for place, first, values in rows:
+            values = np.ascontiguousarray(values)
+            extremes = ranges[list(layouts).index(place)]
+            np.maximum(extremes, (-values.min(), values.max()), out=extremes)
+            yield f"{place}/values", first, values
+
+    def share_ranges() -> None:
+        ranges[...] = team.maxima(ranges)
+
     def finish(partial: Path) -> None:
-        with h5py.File(partial, "r+", locking=False) as file:
+        with open(partial, "r+b") as raw, h5py.File(raw, "r+") as file:
+            for place, (least, greatest) in zip(layouts, ranges, strict=True):
+                file[f"{place}/range"][:] = -least, greatest
             file["timings/write"][()] = time.perf_counter() - started
         make_way(path, report.converged)
 
     shapes = {f"{place}/values": layout.shape for place, layout in layouts.items()}
-    places = ((f"{place}/values", first, values) for place, first, values in rows)
-    write_together(path, team, shapes, describe, places, finish)
+    write_together(path, team, shapes, describe, measured(), finish, share_ranges)
     with team.together():
         if team.rank == 0 and (text := xdmf_text(path.name, layouts)):
             make_way(xdmf_path(path), report.converged)

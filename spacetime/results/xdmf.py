@@ -10,11 +10,15 @@ from xml.etree.ElementTree import Element, SubElement, indent, tostring
 import h5py
 import numpy as np
 
-from spacetime.results.cells import XDMF_NAMES
 from spacetime.results.fields import FieldLayout
 
 MARK = "Written by spacetime"
 _GROUP = "xdmf"
+XDMF_NAMES = {
+    "vertex": "Polyvertex", "line": "Polyline", "triangle": "Triangle", "quad": "Quadrilateral",
+    "tetra": "Tetrahedron", "hexahedron": "Hexahedron", "triangle6": "Triangle_6",
+    "quad9": "Quadrilateral_9", "tetra10": "Tetrahedron_10", "hexahedron27": "Hexahedron_27",
+}  # fmt: skip
 
 
 def add_views(file: h5py.File, layouts: Mapping[str, FieldLayout]) -> None:

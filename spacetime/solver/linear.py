@@ -7,8 +7,6 @@ true residual can end the solve as converged.
 
 import logging
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,28 +20,23 @@ from spacetime.krylov.base import LinearSystem, Workspace
 from spacetime.krylov.qmr import symmetric_qmr
 from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.matching import match
+from spacetime.solver.iterate import Monitor, Outcome
 from spacetime.solver.plan import Plan, choose_plan
-from spacetime.solver.preconditioner import INNER_RTOL, Preconditioner
+from spacetime.solver.preconditioner import Preconditioner
 
 log = logging.getLogger(__name__)
 _MARGIN = 0.7  # a cycle aims below rtol, so that the true residual is likely to pass
 _PATIENCE = 100  # a cycle has stalled if so many iterations do not halve its residual
 
 
-@dataclass
-class Outcome:
-    converged: bool = False
-    residual: float = 1.0
-    history: list[float] = field(default_factory=list)
-    block_applications: int = 0
-
-    @property
-    def iterations(self) -> int:
-        return len(self.history)
+def _has_stalled(estimates: list[float], iterations: int) -> bool:
+    return len(estimates) > iterations and estimates[-1] > estimates[-1 - iterations] / 2
 
 
-# Called on all ranks after each iteration.
-Monitor = Callable[[Outcome], None]
+def _usual_wait(estimates: list[float]) -> int:
+    """Far longer than halving has taken so far. Such a wait means a near-breakdown."""
+    halvings = math.log2(estimates[0] / max(estimates[-1], 1e-300))
+    return max(6, round(4 * len(estimates) / halvings))
 
 
 class LinearSolver:
@@ -92,6 +85,22 @@ class LinearSolver:
             self._refine(b, x, rtol, limit, monitor, outcome)
         return outcome
 
+    def error_of(self, residual: Array, x: Array, control_size: float, rtol: float) -> float:
+        """What ``rtol`` applies to for bounded controls, whose active set the adjoint decides."""
+        scale = self._krylov.norm(residual)
+        if scale == 0:
+            return 0.0
+        r, z = (self._operator.blocks.zeros(self.partition.owned) for _ in "rz")
+        np.multiply(residual, 1 / scale, out=r, casting="same_kind")
+        self.preconditioner.fixed(r, z)
+        sizes, errors = self._gauge.norms(x), scale * self._gauge.norms(z)
+        sizes[1] = control_size or np.inf
+        floor = self._negligible(rtol) * max(*sizes[::2], control_size)
+        return float(np.max(errors / np.maximum(sizes, floor))) if floor else 1.0
+
+    def _negligible(self, rtol: float) -> float:
+        return min(self._rounding / rtol, 1e-3)
+
     @property
     def _rounding(self) -> float:
         return 10 * float(np.finfo(np.float64).eps) * max(self.plan.condition, 100)
@@ -108,7 +117,7 @@ class LinearSolver:
             return
         r, z = (self._operator.blocks.zeros(self.partition.owned) for _ in "rz")
         work = Workspace()
-        negligible = min(self._rounding / rtol, 1e-3)
+        negligible = self._negligible(rtol)
         best, idle_cycles, is_stuck = math.inf, 0, False
         sizes, error_per_norm = np.zeros(2), 1.0
 
@@ -144,24 +153,26 @@ class LinearSolver:
             if goal > rtol:  # another cycle will follow, so stop well short of the rounding level
                 goal = max(goal, min(100 * goal, 1e-4 * outcome.residual))
             if plan.nested:
-                self._set_inner_tolerance(goal / outcome.residual)
                 preconditioner.apply(r, z)
             recent: list[float] = []
             for estimate in symmetric_qmr(
                 self._krylov, r, z, x, scale, plan.window, work, calibrate
             ):
                 outcome.residual = estimate * error_per_norm
-                outcome.history.append(outcome.residual)
+                outcome.record()
                 outcome.block_applications += preconditioner.take_block_applications()
                 monitor(outcome)
                 recent.append(estimate)
-                is_stuck = len(recent) > _PATIENCE and estimate > recent[-_PATIENCE] / 2
-                if outcome.residual <= goal or outcome.iterations >= limit or is_stuck:
+                is_stuck = _has_stalled(recent, _PATIENCE)
+                is_slowing = recent[0] > 100 * estimate and _has_stalled(
+                    recent, _usual_wait(recent)
+                )
+                if (
+                    outcome.residual <= goal
+                    or outcome.iterations >= limit
+                    or is_stuck
+                    or is_slowing
+                ):
                     break
-                self._set_inner_tolerance(goal / outcome.residual)
             scale *= recent[-1] if recent and recent[-1] > 0 else 1
         outcome.block_applications += preconditioner.take_block_applications()
-
-    def _set_inner_tolerance(self, still_needed: float) -> None:
-        """The last slab solves need be no better than what is left to gain."""
-        self.preconditioner.inner_rtol = min(max(INNER_RTOL, 0.1 * still_needed), 0.03)

@@ -1,6 +1,5 @@
 """A linear control problem from its matrices to its solution."""
 
-import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,10 +10,10 @@ from spacetime.kkt.solution import Solution
 from spacetime.kkt.system import KKTSystem
 from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.state_solver import build_hierarchy
-from spacetime.solver.linear import LinearSolver, Monitor, Outcome
+from spacetime.results.fields import ControlAnswer
+from spacetime.solver.iterate import Monitor, Outcome, Unknown
+from spacetime.solver.linear import LinearSolver
 from spacetime.solver.plan import MAX_ITERATIONS
-
-log = logging.getLogger(__name__)
 
 
 def prepare_system(problem: ControlProblem, partition: Partition) -> KKTSystem:
@@ -37,6 +36,15 @@ def describe_method(solver: LinearSolver) -> dict[str, Any]:
     }
 
 
+def state_and_adjoint(solution: Solution) -> dict[str, Unknown]:
+    system = solution.system
+    layout = system.equation.free, solution.steps, system.grid.steps
+    return {
+        "state": Unknown(solution.x[0], *layout),
+        "adjoint": Unknown(solution.x[1], *layout, system.objective_scale * system.scale),
+    }
+
+
 @dataclass
 class LinearRun:
     problem: ControlProblem
@@ -47,14 +55,21 @@ class LinearRun:
         with self.partition.team.together():
             system = prepare_system(self.problem, self.partition)
             self._b = right_hand_side(system, self.partition.owned)
-        hierarchy = build_hierarchy(self.problem.equation)
-        self._solver = LinearSolver(system, self.partition, self.options, hierarchy)
+        self._hierarchy = build_hierarchy(self.problem.equation)
+        self._solver = LinearSolver(system, self.partition, self.options, self._hierarchy)
         self.solution = Solution(system, self.partition.owned, self._solver.zeros())
 
     @property
-    def method(self) -> dict[str, Any]:
+    def choices(self) -> dict[str, Any]:
         return describe_method(self._solver)
 
-    def solve(self, monitor: Monitor) -> Outcome:
-        limit = self.options.max_iterations or MAX_ITERATIONS
-        return self._solver.solve(self._b, self.solution.x, self.options.rtol, limit, monitor)
+    @property
+    def unknowns(self) -> dict[str, Unknown]:
+        return state_and_adjoint(self.solution)
+
+    def solve(self, monitor: Monitor, outcome: Outcome) -> Outcome:
+        limit, rtol = self.options.max_iterations or MAX_ITERATIONS, self.options.rtol
+        return self._solver.solve(self._b, self.solution.x, rtol, limit, monitor, outcome)
+
+    def answer(self) -> ControlAnswer:
+        return ControlAnswer(self.solution)

@@ -1,6 +1,8 @@
 """Sizes and memory of a run, from the case alone."""
 
 import math
+import resource
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +11,7 @@ import psutil
 from spacetime.backends.native.layout import LANES, chunk_count
 from spacetime.case.schema import Case
 from spacetime.discretization.data import depend_on_time
+from spacetime.discretization.domain import Domain
 from spacetime.errors import InputError
 from spacetime.solver.plan import WINDOW
 
@@ -22,27 +25,38 @@ class Sizes:
     entries: int  # of one spatial matrix
 
 
-def box_sizes(case: Case) -> Sizes:
-    cells, dimension = case.mesh.cells, len(case.mesh.cells)
-    is_enclosed = any(
+# Matrix entries for each cell: linear, discontinuous, and Taylor-Hood with its constraint.
+_ENTRIES = {
+    "line": (3, 8, 0), "triangle": (3.5, 33, 84), "quad": (9, 40, 228),
+    "tetra": (2.5, 76, 180), "hexahedron": (27, 352, 2286),
+}  # fmt: skip
+
+
+def sizes_of(case: Case, domain: Domain) -> Sizes:
+    (cells, vertices), shape, box = domain.counts, domain.shape, domain.box_cells
+    linear, discontinuous, flow = (int(cells * each) for each in _ENTRIES[shape.name])
+    if case.problem.equation == "convection-diffusion":
+        dofs = cells * len(shape.nodes(1))
+        return Sizes(dofs, dofs, discontinuous)
+    if case.problem.is_flow:
+        nodes = math.prod(2 * n + 1 for n in box) if box else vertices << shape.dimension
+        dofs = shape.dimension * nodes + vertices
+        return Sizes(dofs, dofs, flow)
+    is_walled = any(
         entry.dirichlet and entry.on[0].typed.lower() == "all" for entry in case.boundary
     )
-    if case.problem.equation == "convection-diffusion":
-        dofs = math.prod(cells) * 2**dimension
-        return Sizes(dofs, dofs, dofs * (2**dimension + 3 * dimension * 2 ** (dimension - 1)))
-    vertices = math.prod(n + 1 for n in cells)
-    if case.problem.is_flow:
-        dofs = dimension * math.prod(2 * n + 1 for n in cells) + vertices
-        per_cell = dimension * (8**dimension + 2 * 5**dimension)
-        return Sizes(dofs, dofs, math.prod(cells) * per_cell)
-    free = math.prod(n - 1 for n in cells) if is_enclosed else vertices
-    return Sizes(vertices, free, math.prod(3 * n + 1 for n in cells))
+    return Sizes(vertices, math.prod(n - 1 for n in box) if box and is_walled else vertices, linear)
 
 
 def _is_everywhere(case: Case) -> bool:
     objective, control = case.objective, case.control
     is_whole = control.kind == "distributed" and control.region is None and objective.region is None
-    return is_whole and objective.weight > 0 and not objective.terminal_weight
+    return (
+        is_whole
+        and not control.is_bounded
+        and objective.weight > 0
+        and not objective.terminal_weight
+    )
 
 
 def bytes_per_rank(case: Case, sizes: Sizes, ranks: int) -> float:
@@ -75,6 +89,8 @@ def bytes_per_rank(case: Case, sizes: Sizes, ranks: int) -> float:
     else:
         total += (4 + has_coarse) * vector(own_steps, itemsize)
         total += vector(wide_steps, itemsize) if slabs > 1 else 0
+    if case.control.is_bounded:
+        total += 3.5 * vector(own_steps, 8)
     total += 125.0 * sizes.entries + 10.0 * LANES * 8 * sizes.state_dofs
     if depend_on_time(case, case.boundary):
         copies = 2 if problem.wind else 1
@@ -118,3 +134,11 @@ def require_memory(case: Case, sizes: Sizes, ranks: int, ranks_here: int) -> Non
             f"{readable(each)}), which has {readable(available)}; use fewer cells or steps, or "
             "more machines"
         )
+
+
+def peak_megabytes() -> float:
+    try:  # unlike getrusage, this does not count the process that started ours
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e6
+    except (OSError, IndexError):
+        unit = 1 if sys.platform == "darwin" else 1024
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6

@@ -102,6 +102,6 @@ def mode_limits(
 def long_steps(system: KKTSystem, partition: Partition, plan: Plan) -> int:
     """The steps of the coarse level for transport: one for each slab, where that is needed."""
     count = min(partition.slabs, _MOST_LONG_STEPS, partition.steps // 2)
-    is_transport = not system.equation.symmetric and not system.is_linearised
+    is_transport = not system.equation.symmetric and not (system.is_linearised or system.is_held)
     outlives_slab = 2 * system.scale * partition.slabs > system.grid.end
     return count if plan.coarse and is_transport and outlives_slab and count > 4 else 0

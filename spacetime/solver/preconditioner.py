@@ -14,8 +14,6 @@ from spacetime.preconditioners.schwarz import Schwarz
 from spacetime.preconditioners.state_solver import StateSolvers
 from spacetime.solver.plan import Plan, long_steps, mode_limits
 
-INNER_RTOL = 1e-3
-
 
 class Preconditioner:
     """``fixed`` applies each slab's block preconditioner once; ``apply`` may solve the slabs."""
@@ -26,15 +24,14 @@ class Preconditioner:
     ) -> None:  # fmt: skip
         blocks, system, dtype = operator.blocks, operator.blocks.system, plan.slab_dtype
         blocks = blocks if blocks.dtype == dtype else Blocks(system, dtype)
-        H = StateSolvers(system, matching.shift, hierarchy, dtype)
+        H = StateSolvers(system, matching.shift, hierarchy, dtype, matching.follows_active_set)
         self._team = partition.team
-        self.inner_rtol = INNER_RTOL
 
         def once(slab: range) -> FactoredPreconditioner:
             return FactoredPreconditioner(blocks, slab, matching, H.on(slab))
 
         def nested(slab: range) -> SlabMinres:
-            return SlabMinres(blocks, slab, H.on(slab), lambda: self.inner_rtol)
+            return SlabMinres(blocks, slab, H.on(slab))
 
         self._levels = [Schwarz(partition, once, system.size, dtype, weighted=True)]
         if plan.nested:  # without the coarse level this is the paper's unweighted method

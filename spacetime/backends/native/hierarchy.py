@@ -66,7 +66,8 @@ class Hierarchy:
     orders: list[Array] = field(default_factory=list)
 
     def levels(self, finest: StepMatrices) -> list[StepMatrices]:
-        levels = [finest]
+        is_central = not finest.symmetric and self.block == 1
+        levels = [finest.map(_upwinded) if is_central else finest]
         for P in self.prolongations:
             R = P.T.tocsr()
             coarse = levels[-1].map(lambda matrix, R=R, P=P: R @ matrix @ P)  # type: ignore[misc]

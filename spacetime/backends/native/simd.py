@@ -122,6 +122,16 @@ def leaving(_: Any, value: Any, forward: Any) -> Any:
     return value.dtype(value, types.boolean), build
 
 
+@intrinsic
+def clip(_: Any, value: Any, lower: Any, upper: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        lanes, least, most = arguments
+        lanes = builder.select(builder.fcmp_ordered("<", lanes, least), least, lanes)
+        return builder.select(builder.fcmp_ordered(">", lanes, most), most, lanes)
+
+    return value(value, value, value), build
+
+
 def _define(instruction: str, *operators: Callable[..., Any]) -> None:
     @intrinsic
     def lanewise(_: Any, left: Any, right: Any) -> Any:

@@ -13,6 +13,7 @@ from numba import uint64
 from spacetime.arrays import Array
 from spacetime.backends.native.jit import inlined, kernel
 from spacetime.backends.native.simd import (
+    clip,
     delay_1,
     delay_2,
     delay_4,
@@ -173,3 +174,17 @@ def chebyshev_step(
         residual = load(b, i) - _row_sum(indptr[i], indptr[i + 1], columns, values, x)
         row = load(weights, 0) * load(x, i) + load(weights, 1) * load(previous, i)
         store(previous, i, row + load(weights, 2) * load(inverse_diagonal, i) * residual)
+
+
+@kernel
+def projected_sweep(
+    indptr: Array, columns: Array, values: Array, inverse_diagonal: Array, lower: Array,
+    upper: Array, b: Array, x: Array, change: Array,
+) -> None:  # fmt: skip
+    """One Gauss-Seidel sweep for ``A x = b`` that keeps x within bounds."""
+    for i in range(len(x)):
+        residual = load(b, i) - _row_sum(indptr[i], indptr[i + 1], columns, values, x)
+        old = load(x, i)
+        new = clip(old + load(inverse_diagonal, i) * residual, load(lower, i), load(upper, i))
+        store(x, i, new)
+        store(change, i, new - old)

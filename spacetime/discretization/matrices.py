@@ -1,0 +1,172 @@
+"""A control problem from the user's own matrices."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import cg
+
+from spacetime.arrays import Array, Matrix
+from spacetime.case.schema import Case
+from spacetime.discretization.bounds import Bounds
+from spacetime.discretization.control import Actuator
+from spacetime.discretization.equation import (
+    Coarsening,
+    Equation,
+    Load,
+    NodalData,
+    solver_order,
+    submatrix,
+)
+from spacetime.discretization.heat import once_if_constant, time_mean
+from spacetime.discretization.problem import ControlProblem
+from spacetime.discretization.time_grid import TimeGrid
+from spacetime.errors import InputError
+
+# A number, a vector, an array with a row for each step, or a function from t to a vector.
+Values = float | Array | Callable[[float], Any] | None
+
+
+def _is_close(first: Matrix, second: Matrix) -> bool:
+    return first.shape == second.shape and abs(first - second).max() <= 1e-12 * abs(first).max()
+
+
+def _matrix(
+    name: str, given: Any, rows: int | None, columns: int | None, is_mass: bool = False
+) -> Matrix:
+    if np.ndim(given) != 2 or np.iscomplexobj(given):
+        raise InputError(f"{name}: must be a real matrix")
+    matrix = sp.csr_matrix(given, dtype=np.float64, copy=True)
+    matrix.sum_duplicates()
+    wanted = rows or matrix.shape[0], columns or matrix.shape[is_mass ^ 1]
+    if matrix.shape != wanted:
+        raise InputError(f"{name}: has shape {matrix.shape}, and {wanted} is needed")
+    if not np.isfinite(matrix.data).all():
+        raise InputError(f"{name}: has entries that are not finite")
+    if is_mass and not _is_close(matrix, matrix.T):
+        raise InputError(f"{name}: must be symmetric")
+    if is_mass and name != "observed_mass" and not (matrix.diagonal() > 0).all():
+        raise InputError(f"{name}: must be positive definite")
+    return matrix
+
+
+def _data(
+    name: str, given: Values, size: int, grid: TimeGrid, finite: bool = True
+) -> NodalData | None:
+    if given is None:
+        return None
+    array = None if callable(given) else np.asarray(given)
+    if array is not None and array.shape not in (
+        (),
+        (size,),
+        (grid.steps, size),
+        (grid.steps + 1, size),
+    ):
+        raise InputError(
+            f"{name}: has shape {array.shape}, and ({size},) or {(grid.steps, size)} is needed"
+        )
+
+    def at(t: float) -> Array:
+        values = given(t) if callable(given) else array
+        if array is not None and array.ndim == 2:
+            from_end = int((grid.end - t) / grid.tau + 1e-6)
+            values = array[max(len(array) - 1 - from_end, 0)]
+        values = np.asarray(values, np.float64)
+        if values.shape not in ((), (size,)):
+            raise InputError(f"{name}: gives shape {values.shape}, and ({size},) is needed")
+        if not (np.isfinite(values) if finite else ~np.isnan(values)).all():
+            raise InputError(f"{name}: is not finite at t = {t:.6g}")
+        return np.broadcast_to(values, size)
+
+    return lambda times: np.column_stack([at(float(t)) for t in times])
+
+
+def _typical_diffusion(laplacian: Matrix, mass: Matrix) -> float:
+    """That of the unit box with the same lowest eigenvalue, roughly."""
+    shifted = laplacian + 1e-8 * laplacian.diagonal().sum() / mass.diagonal().sum() * mass
+    smooth = cg(shifted, mass @ np.ones(mass.shape[0]), maxiter=50)[0]
+    rate = (smooth @ shifted @ smooth) / (smooth @ mass @ smooth)
+    return float(rate) / 20 if np.isfinite(rate) and rate > 0 else 1.0
+
+
+@dataclass(frozen=True)
+class UserMatrices:
+    """The arguments of ``solve_matrices`` that a case cannot hold."""
+
+    mass: Any
+    stiffness: Any
+    control: Any
+    control_mass: Any
+    observed_mass: Any
+    fixed: Any
+    data: dict[str, Values]
+
+    def _actuator(self, mass: Matrix) -> Actuator:
+        size = mass.shape[0]
+        coupling = mass if self.control is None else _matrix("control", self.control, size, None)
+        count = coupling.shape[1]
+        cost = mass if _is_close(mass, coupling) else sp.identity(count, format="csr")
+        if self.control_mass is not None:
+            cost = _matrix("control_mass", self.control_mass, count, count, is_mass=True)
+        if _is_close(mass, coupling) and _is_close(mass, cost):
+            return Actuator("distributed", mass, np.arange(size))
+        return Actuator("matrix", matrices=(coupling, cost))
+
+    def discretize(self, case: Case) -> ControlProblem:
+        grid, objective = TimeGrid(case.time), case.objective
+        mass = _matrix("mass", self.mass, None, None, is_mass=True)
+        size, varies = mass.shape[0], callable(self.stiffness)
+        stiffness = once_if_constant(
+            lambda t: _matrix(
+                "stiffness", self.stiffness(t) if varies else self.stiffness, size, size
+            ),
+            varies,
+        )
+        fixed = np.ravel([] if self.fixed is None else self.fixed)
+        fixed = np.flatnonzero(fixed) if fixed.dtype == bool else fixed.astype(int)
+        if len(np.intersect1d(fixed, np.arange(size))) != len(fixed) or len(fixed) == size:
+            raise InputError(f"fixed: must be distinct dofs below {size}, and not all of them")
+        free, actuator = (
+            solver_order(abs(mass) + abs(stiffness(grid.end)), fixed),
+            self._actuator(mass),
+        )
+        mean = time_mean(stiffness, case, varies)
+        laplacian = submatrix((mean + mean.T).tocsr() / 2, free)
+        sizes = {"fixed_values": len(fixed), "lower": actuator.size, "upper": actuator.size}
+        data = {
+            name: _data(name, given, sizes.get(name, size), grid, name not in ("lower", "upper"))
+            for name, given in self.data.items()
+        }
+        equation = Equation(
+            space=None,
+            components=1,
+            mass=mass,
+            stiffness=stiffness,
+            free=free,
+            fixed=fixed,
+            fixed_values=data["fixed_values"] if len(fixed) else None,
+            loads=[Load(mass, data["source"])] if data["source"] else [],
+            coarsening=Coarsening(laplacian),
+            varies=varies,
+            symmetric=not varies and _is_close(mean, mean.T),
+            diffusion=_typical_diffusion(laplacian, submatrix(mass, free)),
+        )
+        observed = mass
+        if self.observed_mass is not None:
+            observed = _matrix("observed_mass", self.observed_mass, size, size, is_mass=True)
+        is_bounded = data["lower"] or data["upper"]
+        return ControlProblem(
+            equation=equation,
+            grid=grid,
+            actuator=actuator,
+            observed_mass=observed,
+            beta=objective.beta,
+            weight=objective.weight,
+            terminal_weight=objective.terminal_weight,
+            initial=data["initial"],
+            target=data["target"],
+            terminal_target=data["terminal_target"] or data["target"],
+            bounds=Bounds(actuator.size, data["lower"], data["upper"]) if is_bounded else None,
+        )

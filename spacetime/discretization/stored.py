@@ -1,0 +1,183 @@
+"""Stored arrays as nodal data. Only the rows for the times that are asked for are read."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spacetime.arrays import Array, Matrix
+from spacetime.case.schema import StoredData
+from spacetime.discretization.equation import NodalData
+from spacetime.discretization.locate import sampling_matrix
+from spacetime.discretization.space import Space, space_of_cells
+from spacetime.discretization.time_grid import TimeGrid
+from spacetime.errors import InputError, suggestion
+from spacetime.results.reader import open_hdf5, reading
+
+log = logging.getLogger(__name__)
+_SLACK = 0.25  # of a cell: two meshes of one curved domain do not cover quite the same points
+
+
+@dataclass(frozen=True)
+class _Source:
+    values: Any
+    times: Array | None = None
+    group: Any = None  # with points and cells, in a result file
+    is_control: bool = False
+
+
+def _datasets(file: Any) -> list[str]:
+    names: list[str] = []
+    file.visititems(lambda name, item: names.append(name) if hasattr(item, "shape") else None)
+    return names
+
+
+def _in_hdf5(file: Any, field: str | None) -> _Source:
+    if "format_version" in file.attrs and "fields" in file:
+        places = {name: f"fields/{name}" for name in file["fields"]} | {"target": "target"}
+        place = places.get((field or "state").lower(), field or "")
+        if place not in file:
+            raise InputError(f"has no field '{field}'; {suggestion(field or '', places)}")
+    else:
+        names = _datasets(file)
+        place = field or (names[0] if len(names) == 1 else "")
+        if not place or place not in file:
+            raise InputError(f"field must name one of its datasets: {', '.join(names[:30])}")
+    item = file[place]
+    if not hasattr(item, "shape"):
+        if "values" not in item:
+            raise InputError(f"'{place}' is a group, not a dataset")
+        item = item["values"]
+    group = item.parent if item.name.endswith("/values") else {}
+    times = group["times"][()] if "times" in group else None
+    return _Source(item, times, group, item.name == "/fields/control/values")
+
+
+@contextmanager
+def _opened(data: StoredData) -> Iterator[_Source]:
+    with reading(data.file):
+        with data.file.open("rb") as raw:
+            is_numpy = raw.read(6) == b"\x93NUMPY"
+        if is_numpy:
+            yield _Source(np.load(data.file, mmap_mode="r", allow_pickle=False))
+        else:
+            with open_hdf5(data.file) as file:
+                yield _in_hdf5(file, data.field)
+
+
+def _transfer(source: _Source, space: Space) -> Matrix | None:
+    """From the stored points to those of the space, or None if they are the same."""
+    if not source.group or "points" not in source.group:
+        return None
+    points = source.group["points"][()]
+    if points.shape == space.points.shape and np.abs(points - space.points).max() <= 1e-12 * np.ptp(
+        points
+    ):
+        return None
+    cells = source.group.get("cells")
+    stored = None if cells is None else space_of_cells(points, cells.attrs["type"], cells[()])
+    if stored is None or points.shape[1] != space.points.shape[1]:
+        raise InputError(
+            f"its points, of shape {points.shape}, cannot be interpolated to this case's, of "
+            f"shape {space.points.shape}"
+        )
+    matrix, is_found = sampling_matrix(stored, space.points, 1e-9 if source.is_control else _SLACK)
+    if not is_found.all() and not source.is_control:  # a control is zero outside its region
+        outside = ", ".join(f"{x:.6g}" for x in space.points[np.argmin(is_found)])
+        raise InputError(
+            f"its mesh, of shape {points.shape}, does not cover this case's, of shape "
+            f"{space.points.shape}: ({outside}) lies outside"
+        )
+    return matrix
+
+
+def _row_times(
+    source: _Source, data: StoredData, grid: TimeGrid, row: tuple[int, ...], is_initial: bool
+) -> Array | None:
+    """The time of each row, or None if the array is a single row."""
+    shape, steps = tuple(source.values.shape), grid.steps
+    if np.dtype(source.values.dtype).kind not in "fiub":
+        raise InputError(f"holds {source.values.dtype}, not real numbers")
+    if shape == row and source.times is None:
+        return None
+    times = source.times if data.times is None else np.array(data.times)
+    if times is None and shape[:1] in ((1,), (steps,), (steps + 1,)):
+        times = grid.state_times(np.arange(steps - shape[0], steps))
+    elif times is None and is_initial and shape:
+        times = np.arange(float(shape[0]))
+    if times is None or shape != (len(times), *row) or not len(times):
+        counts = (steps, steps + 1) if times is None else (len(times),)
+        shapes = " or ".join(map(str, [row, *((count, *row) for count in counts)]))
+        advice = "; for other rows, list their times" if shape[1:] == row and times is None else ""
+        raise InputError(f"has shape {shape}, and this case needs {shapes}{advice}")
+    if not (np.diff(times) > 0).all():
+        raise InputError("its times must increase")
+    return times
+
+
+def _places(stored: Array, wanted: Array) -> Array:
+    """Fractional rows. Data with one row for each step holds its first value back to its start."""
+    slack = 1e-9 * np.abs(stored).max()
+    earliest, latest = 2 * stored[0] - stored[1], stored[-1]
+    if np.isclose(2 * stored[0], stored[1] - stored[0]):  # at the middles of the steps
+        latest += stored[0]
+    if wanted.min() < earliest - slack or wanted.max() > latest + slack:
+        missing = wanted.max() if wanted.max() > latest else wanted.min()
+        raise InputError(
+            f"its {len(stored)} times run from {stored[0]:.6g} to {stored[-1]:.6g}, and this case "
+            f"needs t = {missing:.6g}"
+        )
+    return np.interp(wanted, stored, np.arange(len(stored))).round(9)
+
+
+def stored_data(
+    data: StoredData, key: str, space: Space, components: int, grid: TimeGrid
+) -> NodalData:
+    @contextmanager
+    def opened() -> Iterator[_Source]:
+        try:
+            with _opened(data) as source:
+                yield source
+        except InputError as error:
+            cause = str(error).removeprefix(f"{data.file}: ")
+            raise InputError(f"{key}: {data.file}: {cause}") from None
+
+    is_initial, moment = key == "problem.initial", data.time
+    with opened() as source:
+        transfer = _transfer(source, space)
+        dofs = space.size if transfer is None else transfer.shape[1]
+        row = (dofs,) if components == 1 else (dofs, components)
+        stored_times = _row_times(source, data, grid, row, is_initial)
+    varies = stored_times is not None and len(stored_times) > 1
+    if stored_times is not None and varies and moment is None and (is_initial or grid.is_steady):
+        moment = float(stored_times[-1])
+        log.warning(
+            "%s: takes the last time in %s; give time = ... for another", key, data.file.name
+        )
+
+    def values(times: Array) -> Array:
+        with opened() as source:
+            places = np.zeros(len(times))
+            if stored_times is not None and varies:
+                places = _places(
+                    stored_times, times if moment is None else np.full(len(times), moment)
+                )
+            below, above = np.floor(places).astype(int), np.ceil(places).astype(int)
+            rows = {
+                k: np.array(source.values[... if stored_times is None else k], np.float64)
+                for k in {*below, *above}
+            }
+            for k, stored in rows.items():
+                if not np.isfinite(stored).all():
+                    raise InputError(f"holds values that are not finite, in row {k}")
+        blended = [
+            ((1 - share) * rows[i] + share * rows[j]).reshape(dofs, components)
+            for i, j, share in zip(below, above, places - below, strict=True)
+        ]
+        columns = [part if transfer is None else transfer @ part for part in blended]
+        return np.column_stack([column.T.ravel() for column in columns])
+
+    return values

@@ -1,0 +1,107 @@
+"""A stored field on a line or a plane of pixels."""
+
+import re
+from dataclasses import dataclass
+
+import numpy as np
+
+from spacetime.arrays import Array
+from spacetime.discretization.locate import sampling_matrix
+from spacetime.discretization.space import space_of_cells
+from spacetime.errors import InputError
+from spacetime.results.reader import Field
+
+_PIXELS = 220
+_ARROWS = 15
+
+
+@dataclass(frozen=True)
+class Plane:
+    axes: tuple[int, ...]
+    extent: tuple[float, ...]  # the least and the greatest along each of them
+    cut: tuple[int, float] | None = None  # in 3D, the third axis and the place on it
+
+    @property
+    def aspect(self) -> float:
+        spans = np.diff(self.extent)[::2]
+        return float(spans[1] / spans[0]) if len(spans) == 2 else 0.8
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        spans = np.diff(self.extent)[::2]
+        return tuple(max(int(_PIXELS * span / spans.max()), 40) for span in spans)
+
+    @property
+    def caption(self) -> str:
+        return f"slice at {'xyz'[self.cut[0]]} = {self.cut[1]:.4g}" if self.cut else ""
+
+    def pixels(self) -> Array:
+        """Their centres, in all dimensions."""
+        ends = np.reshape(self.extent, (-1, 2))
+        lines = [
+            a + (b - a) * (np.arange(n) + 0.5) / n
+            for (a, b), n in zip(ends, self.shape, strict=True)
+        ]
+        points = np.stack([grid.ravel() for grid in np.meshgrid(*lines, indexing="ij")], axis=1)
+        return np.insert(points, self.cut[0], self.cut[1], axis=1) if self.cut else points
+
+
+def choose_plane(points: Array | None, text: str | None) -> Plane:
+    points = np.array([[0.0], [1.0]]) if points is None else points
+    low, high, cut = points.min(axis=0), points.max(axis=0), None
+    if len(low) == 3:
+        given = re.fullmatch(
+            r"([xyz])(?:=([-+]?[0-9]*\.?[0-9]+(?:e[-+]?[0-9]+)?))?",
+            (text or "z").lower().replace(" ", ""),
+        )
+        if not given:
+            raise InputError(f"--slice: expected an axis and a place, such as z=0.5, not '{text}'")
+        axis = "xyz".index(given[1])
+        cut = axis, float(given[2] or (low[axis] + high[axis]) / 2)
+        if not low[axis] <= cut[1] <= high[axis]:
+            raise InputError(f"--slice: {given[1]} runs from {low[axis]:g} to {high[axis]:g}")
+    elif text:
+        raise InputError("--slice: only a result in 3 dimensions can be sliced")
+    axes = tuple(axis for axis in range(len(low)) if not cut or axis != cut[0])
+    return Plane(axes, tuple(float(end[axis]) for axis in axes for end in (low, high)), cut)
+
+
+class Section:
+    """A field with cells is sampled at the pixels; one on a boundary is shown at its nodes."""
+
+    def __init__(self, field: Field, plane: Plane) -> None:
+        self.field, self._plane = field, plane
+        points, cells = field.points, field.cells
+        self.is_curve, self.is_sampled = points is None, False
+        self.points, self._nodes = np.zeros((0, 2)), np.zeros(0, int)
+        if points is None:
+            return
+        space = None if cells is None else space_of_cells(points, field.cell_type or "", cells)
+        if space:
+            self.is_sampled, self.points = True, plane.pixels()[:, plane.axes]
+            self._matrix, self._is_inside = sampling_matrix(space, plane.pixels())
+        else:
+            self._nodes = np.arange(len(points))
+            if plane.cut:
+                distances = np.abs(points[:, plane.cut[0]] - plane.cut[1])
+                reach = np.ptp(points, axis=0).max() / np.sqrt(len(points))
+                self._nodes = np.flatnonzero(distances <= distances.min() + reach)
+            self.points = points[self._nodes][:, plane.axes]
+
+    def _values(self, t: float) -> Array:
+        if not self.is_sampled:
+            return np.zeros(0) if self.is_curve else self.field.at(t)[self._nodes]
+        values = self._matrix @ self.field.at(t)
+        values[~self._is_inside] = np.nan
+        return values
+
+    def magnitudes(self, t: float) -> Array:
+        values = self._values(t)
+        return values if values.ndim == 1 else np.linalg.norm(values, axis=1)
+
+    def arrows(self, t: float) -> tuple[Array, Array]:
+        chosen = np.arange(len(self.points))
+        if self.is_sampled:
+            gap = _PIXELS // _ARROWS
+            chosen = chosen.reshape(self._plane.shape)[gap // 2 :: gap, gap // 2 :: gap].ravel()
+        return self.points[chosen], self._values(t)[chosen][:, self._plane.axes]
