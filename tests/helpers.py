@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 import textwrap
+import tomllib
 from pathlib import Path
 
 import numpy as np
@@ -30,13 +31,18 @@ def case_path(name):
     return own if own.exists() else ROOT / "cases" / f"{name.removesuffix('-small')}.toml"
 
 
+def tables(name):
+    """As a mapping, so that the files it names are looked for in the current folder."""
+    return tomllib.loads(case_path(name).read_text())
+
+
 def dotted(overrides):
     return {key.replace("__", "."): value for key, value in overrides.items()}
 
 
 def solve(case, output=None, **overrides):
     """Overrides are written table__key."""
-    case = case_path(case) if isinstance(case, str) else case
+    case = tables(case) if isinstance(case, str) else case
     report = spacetime.solve(case, output=output, overrides=dotted(overrides))
     assert report.converged, report
     return report

@@ -76,3 +76,8 @@ def test_nested_method_when_the_state_is_far_smaller_than_the_adjoint():
     sizes = {"mesh__cells": [5] * 3, "time__steps": 32, "time__end": 0.8, "solver__slabs": 8}
     settings = {"solver__slab_solver": "minres", "exact": {}}
     assert solve("convection-table-5.6", parameters__eps=1, **sizes, **settings).iterations <= 6
+
+
+def test_restart_on_a_residual_that_nearly_breaks_qmr_down():
+    far = {"control__lower": -1e6, "control__upper": 1e6, "solver__slabs": 2}
+    assert solve("heat-bounds", mesh__cells=[32, 32], **far).block_applications <= 20

@@ -34,6 +34,12 @@ from spacetime.errors import InputError
 _NET_FLUX = 1e-3  # of the total flux: more than this is not an error of interpolation
 
 
+def _interleaved(order: Array) -> Array:
+    """Mix four runs of nodes, so that a sweep need not wait for each short row before the next."""
+    whole = len(order) // 128 * 128
+    return np.r_[order[:whole].reshape(-1, 4, 32).swapaxes(1, 2).ravel(), order[whole:]]
+
+
 def _divergence(pressure: Space, velocity: Space) -> Matrix:
     axes = np.eye(velocity.mesh.dimension)
     parts = [derivative_matrix(pressure, velocity, lambda _, axis=axis: axis) for axis in axes]  # type: ignore[misc]
@@ -119,7 +125,7 @@ def stokes_equation(case: Case, mesh: Mesh, boundary: Sequence[Boundary]) -> Equ
     mass = mass_matrix(space)
 
     fixed, fixed_values = conditions.fixed()
-    free_nodes = solver_order(mass, fixed)
+    free_nodes = _interleaved(solver_order(mass, fixed))
     if components * len(free_nodes) < pressure_size - flow.enclosed:
         raise InputError("mesh: too few cells to determine the pressure")
     loads = conditions.neumann_loads(pressure_size)

@@ -122,6 +122,17 @@ class KKTSystem:
         known, mask = self._held
         return mask[steps.start - known.start : steps.stop - known.start]
 
+    def inactive_states(self, steps: range) -> Array:
+        """For a nodal control, the same mask on the free dofs of the state."""
+        mask = np.zeros((len(steps), self.equation.size), bool)
+        mask[:, self.problem.actuator.dofs] = self.inactive(steps)
+        return mask[:, self.equation.free]
+
+    def slowest_decay(self, steps: int) -> float:
+        """Roughly the least singular value of E on so many steps."""
+        equation = self.equation
+        return self.scale * (self.grid.rate / steps + 10 * equation.diffusion / equation.extent**2)
+
     def release_matrices(self) -> None:
         """Once the kernels have their own copies, a matrix for each step is too much to keep."""
         self._now.clear()

@@ -59,6 +59,7 @@ def symmetric_qmr(
     residual, with the norm of that residual.
     """
     estimate = norm = system.norm(r)
+    peak = 100 if r.itemsize == 4 else 1e6
     update, tangent = work.vector(0, r), 0.0
     directions = (
         _conjugated(system, r, z, work, window) if window else _recurring(system, r, z, work)
@@ -72,6 +73,12 @@ def symmetric_qmr(
         vectors.combine(1.0, r, -step, image, r)
         norm = system.norm(r)
         if not math.isfinite(norm):
+            return
+        if norm > peak * estimate:
+            # The recurrence would not recover from rounding at such a peak. At the first step a
+            # restart would meet it again, so move off it by a plain preconditioned step.
+            vectors.advance(0.0, update, float(not tangent), direction, scale, x)
+            yield estimate
             return
         previous, tangent = tangent, norm / estimate
         cosine_squared = 1 / (1 + tangent * tangent)

@@ -2,8 +2,12 @@
 
 The control is the projection that the adjoint calls for, so every iterate is admissible. A Newton
 step solves the KKT system with the control held where it sits on a bound. The equations are the
-optimality conditions of a convex dual problem, and a line search on that rules out cycling.
+optimality conditions of a convex dual problem, and a line search on that rules out cycling. Where
+β is so small that the steps would be short, it is approached from above.
 """
+
+import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +15,7 @@ from spacetime.arrays import Array
 from spacetime.backends.native import vectors
 from spacetime.backends.native.layout import unpack, zeros_like
 from spacetime.backends.native.matrices import BatchedMatrix
+from spacetime.discretization.problem import ControlProblem
 from spacetime.kkt.solution import Solution
 from spacetime.optimizers.projection import Projection
 from spacetime.parallel.halo import widened_steps
@@ -20,12 +25,14 @@ from spacetime.solver.linear_run import LinearRun, prepare_system
 from spacetime.solver.plan import MAX_ITERATIONS
 
 _MOST_STEPS = 100
+_EASY_DECAY = 0.05  # the slowest decay of E above which full steps are the rule
+_STAGE_RTOL = 0.3
 _FORCING = 1e-3  # the least that a linear solve reduces its error by, until the last
 
 
 class BoundedRun(LinearRun):
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def _set_up(self, problem: ControlProblem) -> None:
+        super()._set_up(problem)
         system, owned = self.solution.system, self.partition.owned
         self._operator = self._solver.exact
         self._projection = Projection(system, owned)
@@ -33,8 +40,8 @@ class BoundedRun(LinearRun):
         self._mask = self._projection.is_inactive.copy()
         self.solution = Solution(system, owned, self.solution.x, self._projection.control)
 
-    def _residual(self, x: Array, out: Array, accuracy: float) -> None:
-        self._projection.update(x[1], accuracy)
+    def _residual(self, x: Array, out: Array, keep_active_set: bool = False) -> None:
+        self._projection.update(x[1], max(1e-3 * self.options.rtol, 1e-15), keep_active_set)
         scale = self.solution.system.scale
         for chunk, u in enumerate(self._projection.control):
             self._N.apply(u, out[1, chunk], scale, self._b[1, chunk])
@@ -51,13 +58,13 @@ class BoundedRun(LinearRun):
         if changed:
             self._mask = mask.copy()
             wide, inactive = widened_steps(partition, unpack(mask, len(partition.owned)))
-            system = prepare_system(self.problem, partition)
+            system = prepare_system(self.solution.problem, partition)
             system.hold(wide, inactive)
             del self._solver
             self._solver = LinearSolver(system, partition, self.options, self._hierarchy)
         return changed
 
-    def _line_search(self, x: Array, step: Array, residual: Array, accuracy: float) -> float:
+    def _line_search(self, x: Array, step: Array, residual: Array, must_finish: bool) -> float:
         """Move x until the dual objective's slope has nearly vanished, or by the whole step."""
         team, taken = self.partition.team, 0.0
 
@@ -65,12 +72,12 @@ class BoundedRun(LinearRun):
             nonlocal taken
             vectors.combine(1.0, x, length - taken, step, x)
             taken = length
-            self._residual(x, residual, accuracy)
+            self._residual(x, residual)
             return team.total(vectors.dot(step[1], residual[1]))
 
         start = team.total(vectors.dot(step[1], residual[1]))
         low, high = (0.0, start), (1.0, slope_at(1.0))
-        if start >= 0 or high[1] <= -0.1 * start:
+        if must_finish or start >= 0 or high[1] <= -0.1 * start:
             return taken
         for _ in range(20):
             share = np.clip(low[1] / (low[1] - high[1]), 0.1, 0.9)
@@ -80,40 +87,67 @@ class BoundedRun(LinearRun):
             low, high = ((taken, slope), high) if slope < 0 else (low, (taken, slope))
         return taken
 
+    def _move_to(self, beta: float, keep_active_set: bool = False) -> Array:
+        """Keep state and adjoint under another β; return the new residual."""
+        earlier, projection = self.solution, self._projection
+        if beta != earlier.problem.beta:
+            del self._solver
+            self._set_up(replace(self.problem, beta=beta))
+            self.solution.x[...] = earlier.x
+            self.solution.x[1] *= earlier.system.scale / self.solution.system.scale
+            self._projection.control[...] = projection.control
+            self._projection.is_inactive[...] = projection.is_inactive
+        residual = zeros_like(earlier.x)
+        self._residual(self.solution.x, residual, keep_active_set)
+        return residual
+
+    def _record(self, outcome: Outcome, residual: Array, linear: Outcome, **figures: float) -> None:
+        solution, rtol = self.solution, self.options.rtol
+        control_size = self.partition.team.total(self._projection.size_squared()) ** 0.5
+        outcome.residual = self._solver.error_of(
+            residual, solution.x, control_size * solution.system.scale, rtol
+        )
+        outcome.converged = outcome.residual <= rtol and solution.problem.beta == self.problem.beta
+        outcome.block_applications += linear.block_applications
+        active, beta = self._count(~self._projection.is_inactive), solution.problem.beta
+        outcome.record(active=active, **figures, linear_iterations=linear.iterations, beta=beta)
+
+    def _start(self, outcome: Outcome) -> int:
+        """From the solution without bounds. Returns the powers of ten that β is raised by."""
+        linear = self._solver.solve(self._b, self.solution.x, _FORCING, MAX_ITERATIONS)
+        residual, stages = self._move_to(self.problem.beta), 0
+        if self._count(~self._projection.is_inactive):
+            decay = self.solution.system.slowest_decay(self.problem.grid.steps)
+            stages = max(0, math.ceil(2 * math.log10(_EASY_DECAY / decay)))
+            self._move_to(self.problem.beta * 10**stages)
+        if stages or not self._count(~self._projection.is_inactive):
+            rtol = _FORCING if stages else self.options.rtol / 2
+            self._solver.solve(self._b, self.solution.x, rtol, MAX_ITERATIONS, outcome=linear)
+            residual = self._move_to(self.solution.problem.beta)
+        self._record(outcome, residual, linear, changed=0, step=1)
+        return stages
+
     def solve(self, monitor: Monitor, outcome: Outcome) -> Outcome:
-        x, rtol, team = self.solution.x, self.options.rtol, self.partition.team
         limit = outcome.iterations + (self.options.max_iterations or _MOST_STEPS)
-        residual, step = zeros_like(x), zeros_like(x)
-        accuracy = max(1e-3 * rtol, 1e-15)
-
-        def record(linear: Outcome, length: float, changed: int) -> None:
-            control_size = team.total(self._projection.size_squared()) ** 0.5
-            outcome.residual = self._solver.error_of(
-                residual, x, control_size * self.solution.system.scale, rtol
-            )
-            outcome.converged = outcome.residual <= rtol
-            outcome.block_applications += linear.block_applications
-            active = self._count(~self._projection.is_inactive)
-            outcome.record(
-                active=active, changed=changed, step=length, linear_iterations=linear.iterations
-            )
+        stages = 0
+        if not outcome.iterations:
+            stages = self._start(outcome)
             monitor(outcome)
-
-        if outcome.iterations:
-            self._residual(x, residual, accuracy)
-        else:
-            linear = self._solver.solve(self._b, x, _FORCING, MAX_ITERATIONS)
-            self._residual(x, residual, accuracy)
-            if not self._count(~self._projection.is_inactive):
-                self._solver.solve(self._b, x, rtol / 2, MAX_ITERATIONS, outcome=linear)
-                self._residual(x, residual, accuracy)
-            record(linear, 1.0, 0)
+        residual = self._move_to(self.solution.problem.beta)
         while (
             not outcome.converged and outcome.iterations < limit and not outcome.has_stalled(1e-11)
         ):
-            changed = self._follow_active_set()
-            step.fill(0)
-            forcing = np.clip(0.1 * rtol / outcome.residual, _FORCING if changed else 1e-5, 0.1)
+            if is_new_stage := stages > 0 and outcome.residual < _STAGE_RTOL:
+                stages, outcome.residual = stages - 1, 1.0
+                # The active set changes little with β, unlike what the old adjoint would call for.
+                residual = self._move_to(self.problem.beta * 10**stages, keep_active_set=True)
+            changed, step = self._follow_active_set(), zeros_like(residual)
+            wanted = 0.1 * self.options.rtol / outcome.residual
+            forcing = np.clip(wanted, _FORCING if changed else 1e-5, 0.1)
             linear = self._solver.solve(residual, step, forcing, MAX_ITERATIONS)
-            record(linear, self._line_search(x, step, residual, accuracy), changed)
+            length = self._line_search(self.solution.x, step, residual, must_finish=is_new_stage)
+            self._record(outcome, residual, linear, changed=changed, step=length)
+            monitor(outcome)
+        if stages:
+            self._move_to(self.problem.beta)
         return outcome

@@ -32,11 +32,13 @@ class Projection:
         self.control = zeros((chunk_count(len(steps)), mass.shape[0], LANES), float)
         self.is_inactive = np.ones(self.control.shape, bool)
 
-    def update(self, q: Array, accuracy: float) -> None:
+    def update(self, q: Array, accuracy: float, keep_active_set: bool = False) -> None:
         """Starts from the last control."""
         matrix = self._mass.pattern.indptr, self._mass.pattern.columns, self._mass.values
         for chunk, u in enumerate(self.control):
             lower, upper = self._bounds.at(self._times[chunk])
+            if keep_active_set:
+                lower, upper = (np.where(self.is_inactive[chunk], s * np.inf, u) for s in (-1, 1))
             self._Nt.apply(q[chunk], self._load, self._factors[chunk])
             for _ in range(_MOST_SWEEPS):
                 sparse_kernels.projected_sweep(

@@ -23,7 +23,7 @@ class Matching:
     feedback: Array
     shift: Matrix
     is_robust: bool
-    follows_active_set: bool = False  # C is then cut down to the inactive nodes of each step
+    follows_active_set: bool = False  # then only the inactive nodes of each step feed back
 
 
 def _boundary_strength(system: KKTSystem, G: Matrix) -> float:
@@ -36,9 +36,8 @@ def _boundary_strength(system: KKTSystem, G: Matrix) -> float:
 
 def _with_bounds(system: KKTSystem, unbounded: Matching) -> Matching:
     """A C for each step costs a multigrid set-up for each, which only a small β repays."""
-    equation, grid = system.equation, system.grid
-    slowest = 10 * equation.diffusion / equation.extent**2 + grid.rate / grid.steps
-    if unbounded.by_control and unbounded.shift.nnz and system.scale * slowest < 0.1:
+    is_small = system.slowest_decay(system.grid.steps) < 0.1
+    if unbounded.by_control and unbounded.shift.nnz and is_small:
         return replace(unbounded, follows_active_set=True)
     return Matching(True, 0 * unbounded.feedback, sp.csr_matrix(system.mass.shape), False)
 

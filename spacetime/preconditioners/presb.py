@@ -8,7 +8,7 @@ Neytcheva, 2016), with spectrum in [1/2, 1]. It is symmetric, indefinite and fre
 
 from spacetime.arrays import Array
 from spacetime.backends.native import vectors
-from spacetime.backends.native.layout import clear_padding
+from spacetime.backends.native.layout import clear_padding, pack
 from spacetime.backends.steps import in_time_order
 from spacetime.kkt.gain import lane_weights
 from spacetime.kkt.operator import Blocks
@@ -25,6 +25,12 @@ class FactoredPreconditioner:
         self._G, self._Q = blocks.gain(steps), blocks.batched(system.observed)
         self._state_weights = lane_weights(system.state_weights, steps, dtype)
         self._given, self._h = blocks.scratch("given"), blocks.scratch("solved")
+        self._masks = (
+            pack(system.inactive_states(steps), bool) if matching.follows_active_set else None
+        )
+
+    def _fed_back(self, chunk: int, values: Array) -> Array:
+        return values if self._masks is None else values * self._masks[chunk]
 
     def solve(self, r: Array, z: Array) -> int:
         """z may be r. Returns the block applications: one."""
@@ -33,7 +39,13 @@ class FactoredPreconditioner:
 
         cycle = self._H.begin(forward)
         for chunk in in_time_order(r.shape[1], forward):
-            vectors.combine(1.0, r[first, chunk], self._feedback[chunk], r[second, chunk], given)
+            vectors.combine(
+                1.0,
+                r[first, chunk],
+                self._feedback[chunk],
+                self._fed_back(chunk, r[second, chunk]),
+                given,
+            )
             cycle(chunk, given, z[first, chunk])
 
         cycle = self._H.begin(not forward)
@@ -44,7 +56,7 @@ class FactoredPreconditioner:
             else:
                 self._Q.apply(h, given, -self._state_weights[chunk], r[second, chunk])
             cycle(chunk, given, self._h)
-            vectors.combine(1.0, h, self._feedback[chunk], self._h, out)
+            vectors.combine(1.0, h, self._feedback[chunk], self._fed_back(chunk, self._h), out)
             h[...] = self._h
         clear_padding(z, len(self._steps))
         return 1

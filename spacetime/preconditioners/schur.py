@@ -44,11 +44,7 @@ class SchurPreconditioner:
         # Steps that the objective does not see still need a positive weight.
         weights = np.maximum(system.state_weights, 0.0 if system.problem.weight else 1.0)
         # Weighting by the least size of H balances the errors of state and adjoint at large β.
-        slowest = (
-            system.grid.rate / len(steps)
-            + 10 * system.equation.diffusion / system.equation.extent**2
-        )
-        weights = weights * (1 + system.scale * slowest)
+        weights = weights * (1 + system.slowest_decay(len(steps)))
         self._weights = lane_weights(weights, steps, dtype)
         self._inverse_weights = lane_weights(1 / weights, steps, dtype)
         self._work = blocks.scratch("given")

@@ -1,8 +1,6 @@
 """Approximate solvers for H = E + C on the slabs of a rank."""
 
 import itertools
-import operator
-from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -55,21 +53,16 @@ class StateSolvers:
             self._pressure = PressureSolver(system, mean_shift, dtype)
         self._made: dict[range | None, StateSolver] = {}
 
-    def _on_inactive(self, steps: range) -> Iterator[Matrix]:
-        system, is_inactive = self._system, np.zeros(self._system.equation.size)
-        for mask in system.inactive(steps):
-            is_inactive[system.problem.actuator.dofs] = mask
-            keep = sp.diags(is_inactive[system.equation.free])
-            yield keep @ self._held_shift @ keep
-
     def on(self, steps: range) -> StateSolver:
         key = steps if self._system.varies or self._held_shift is not None else None
         if key not in self._made:
             E = self._system.state_operator(steps)
             blocks = [now + self._shift for now in E.now]
             if self._held_shift is not None:
-                blocks = [*map(operator.add, itertools.cycle(blocks), self._on_inactive(steps))]
-            H = StepMatrices(blocks, E.before, symmetric=E.symmetric)
+                masks = self._system.inactive_states(steps)
+                pairs = zip(itertools.cycle(blocks), masks)
+                blocks = [now + self._held_shift @ sp.diags(1.0 * mask) for now, mask in pairs]
+            H = StepMatrices(blocks, E.before, symmetric=E.symmetric and self._held_shift is None)
             if self._pressure:
                 size = self._system.field_size
                 H = H.map(lambda matrix: sp.csr_matrix(matrix[:size, :size]))

@@ -1,4 +1,4 @@
-"""Steady state equations, with a different right side in each lane."""
+"""Steady state equations without control."""
 
 import numpy as np
 import scipy.sparse as sp
@@ -6,12 +6,12 @@ import scipy.sparse as sp
 from spacetime.arrays import Array
 from spacetime.backends.native.hierarchy import Hierarchy
 from spacetime.backends.native.layout import LANES, zeros
-from spacetime.backends.native.matrices import BatchedMatrix
 from spacetime.discretization.control import Actuator
 from spacetime.discretization.equation import Equation
 from spacetime.discretization.problem import ControlProblem
 from spacetime.discretization.time_grid import TimeGrid
 from spacetime.errors import InputError
+from spacetime.kkt.conditioning import suits_float32
 from spacetime.kkt.rhs import forcing
 from spacetime.kkt.solution import Solution
 from spacetime.kkt.system import KKTSystem
@@ -27,19 +27,22 @@ class SteadySolver:
         problem = ControlProblem(equation, TimeGrid(None), nothing, equation.mass, beta=1.0)
         self.system = system = KKTSystem(problem)
         shifted = shift * system.mass if shift else sp.csr_matrix(system.mass.shape)
-        self._matrix = BatchedMatrix(system.now(0) + shifted, np.float64)
-        self._cycle = StateSolvers(system, shifted, hierarchy, np.dtype(np.float64)).on(range(1))
+        self._matrix = system.now(0) + shifted
+        dtype = np.dtype(np.float32 if suits_float32(system, 0) else np.float64)
+        self._cycle = StateSolvers(system, shifted, hierarchy, dtype).on(range(1))
+        self._given, self._solved = zeros((2, system.size, LANES), dtype)
         self._weights = system.residual_weights(0, shifted)[:, None]
 
     def _precondition(self, b: Array) -> Array:
-        x = np.zeros_like(b)
-        self._cycle.begin(True)(0, b, x)
-        return x
+        self._given[:, : b.shape[1]] = b
+        self._cycle.begin(True)(0, self._given, self._solved)
+        return self._solved[:, : b.shape[1]].astype(np.float64)
 
     def _dot(self, x: Array, y: Array) -> float:
         return float(np.vdot(self._weights * x, y))
 
     def solve(self, b: Array, rtol: float) -> tuple[Array, bool]:
+        """For ``[dof, right side]``, with at most a chunk of right sides."""
         goal = rtol * self._dot(b, b) ** 0.5
         x, _, converged = gmres(
             self._matrix.__matmul__, self._precondition, self._dot, b, goal, 600, 25
@@ -52,7 +55,7 @@ def uncontrolled_state(equation: Equation) -> Array:
     solver = SteadySolver(equation, build_hierarchy(equation))
     x = zeros((2, 1, solver.system.size, LANES), np.float64)
     forcing(solver.system.problem, range(1), 1.0, x[1])
-    x[0, 0], converged = solver.solve(x[1, 0], 1e-12)
+    x[0, 0, :, :1], converged = solver.solve(x[1, 0, :, :1].copy(), 1e-12)
     if not converged:
         raise InputError(
             "objective.target: the steady problem has no solution that could be found; "

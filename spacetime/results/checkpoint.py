@@ -20,7 +20,7 @@ from spacetime.results.destination import set_aside
 from spacetime.results.fields import Rows
 from spacetime.results.reader import check_format, open_hdf5, reading
 from spacetime.results.report import FORMAT_VERSION
-from spacetime.results.storage import write_together
+from spacetime.results.storage import remove_abandoned, write_together
 from spacetime.solver.iterate import Outcome, Unknown
 
 log = logging.getLogger(__name__)
@@ -119,5 +119,7 @@ class Checkpoint:
         return outcome
 
     def discard(self) -> None:
-        if self._team.rank == 0 and self.path.exists() and self._is_ours():
-            self.path.unlink(missing_ok=True)
+        if self._team.rank == 0:
+            remove_abandoned(self.path)
+            if self.path.exists() and self._is_ours():
+                self.path.unlink(missing_ok=True)

@@ -10,6 +10,7 @@ import socket
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import h5py
 import numpy as np
@@ -17,11 +18,20 @@ import psutil
 
 from spacetime.arrays import Array
 from spacetime.errors import OutputError
-from spacetime.parallel.team import Team
+
+if TYPE_CHECKING:  # readers use this file too, and must not start MPI
+    from spacetime.parallel.team import Team
 
 
 def partial_name(path: Path) -> Path:
     return path.with_name(f".{path.name[:100]}.{socket.gethostname()}.{os.getpid()}.partial")
+
+
+def _is_running(pid: int) -> bool:
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.Error as error:
+        return not isinstance(error, psutil.NoSuchProcess)
 
 
 def remove_abandoned(path: Path) -> None:
@@ -29,7 +39,7 @@ def remove_abandoned(path: Path) -> None:
     pattern = glob.escape(f".{path.name[:100]}.{socket.gethostname()}.") + "*.partial"
     for partial in path.parent.glob(pattern):
         owner = partial.name.split(".")[-2]
-        if owner.isdecimal() and not psutil.pid_exists(int(owner)):
+        if owner.isdecimal() and not _is_running(int(owner)):
             with suppress(OSError):
                 partial.unlink()
 
@@ -78,7 +88,7 @@ def _write_at(descriptor: int, offset: int, values: Array) -> None:
 
 
 def write_together(
-    path: Path, team: Team, shapes: Mapping[str, tuple[int, ...]],
+    path: Path, team: "Team", shapes: Mapping[str, tuple[int, ...]],
     describe: Callable[[h5py.File], None], rows: Iterable[tuple[str, int, Array]],
     finish: Callable[[Path], None] , written: Callable[[], None] = lambda: None,
 ) -> None:  # fmt: skip

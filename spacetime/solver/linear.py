@@ -29,16 +29,6 @@ _MARGIN = 0.7  # a cycle aims below rtol, so that the true residual is likely to
 _PATIENCE = 100  # a cycle has stalled if so many iterations do not halve its residual
 
 
-def _has_stalled(estimates: list[float], iterations: int) -> bool:
-    return len(estimates) > iterations and estimates[-1] > estimates[-1 - iterations] / 2
-
-
-def _usual_wait(estimates: list[float]) -> int:
-    """Far longer than halving has taken so far. Such a wait means a near-breakdown."""
-    halvings = math.log2(estimates[0] / max(estimates[-1], 1e-300))
-    return max(6, round(4 * len(estimates) / halvings))
-
-
 class LinearSolver:
     def __init__(
         self, system: KKTSystem, partition: Partition, options: Solver, hierarchy: Hierarchy
@@ -163,16 +153,8 @@ class LinearSolver:
                 outcome.block_applications += preconditioner.take_block_applications()
                 monitor(outcome)
                 recent.append(estimate)
-                is_stuck = _has_stalled(recent, _PATIENCE)
-                is_slowing = recent[0] > 100 * estimate and _has_stalled(
-                    recent, _usual_wait(recent)
-                )
-                if (
-                    outcome.residual <= goal
-                    or outcome.iterations >= limit
-                    or is_stuck
-                    or is_slowing
-                ):
+                is_stuck = len(recent) > _PATIENCE and estimate > recent[-_PATIENCE] / 2
+                if outcome.residual <= goal or outcome.iterations >= limit or is_stuck:
                     break
             scale *= recent[-1] if recent and recent[-1] > 0 else 1
         outcome.block_applications += preconditioner.take_block_applications()

@@ -52,10 +52,13 @@ class LinearRun:
     options: Solver
 
     def __post_init__(self) -> None:
-        with self.partition.team.together():
-            system = prepare_system(self.problem, self.partition)
-            self._b = right_hand_side(system, self.partition.owned)
         self._hierarchy = build_hierarchy(self.problem.equation)
+        self._set_up(self.problem)
+
+    def _set_up(self, problem: ControlProblem) -> None:
+        with self.partition.team.together():
+            system = prepare_system(problem, self.partition)
+            self._b = right_hand_side(system, self.partition.owned)
         self._solver = LinearSolver(system, self.partition, self.options, self._hierarchy)
         self.solution = Solution(system, self.partition.owned, self._solver.zeros())
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from spacetime.case.schema import Solver
 from spacetime.errors import InputError
+from spacetime.kkt.conditioning import condition_number, suits_float32
 from spacetime.kkt.system import KKTSystem
 from spacetime.parallel.partition import Partition
 from spacetime.parallel.team import Team
@@ -13,7 +14,6 @@ from spacetime.preconditioners.modes import ModeLimits
 
 MAX_ITERATIONS = 1000
 WINDOW = 20  # earlier directions that flexible QMR keeps
-_SINGLE_PRECISION_CONDITION = 3e4
 _MOST_LONG_STEPS = 32
 
 
@@ -27,13 +27,6 @@ def time_ranks(steps: int, options: Solver, ranks: int) -> int:
 
 def partition_time(steps: int, options: Solver, team: Team) -> Partition:
     return Partition(team, steps, options.slabs or team.size, options.overlap)
-
-
-def condition_number(system: KKTSystem, step: int) -> float:
-    """Roughly that of one block of the preconditioner."""
-    size, equation = system.field_size, system.equation
-    fastest = np.max(np.abs(system.now(step).diagonal()[:size]) / system.mass.diagonal()[:size])
-    return 1 + float(fastest) / (1 + system.scale * equation.diffusion / equation.extent**2)
 
 
 @dataclass(frozen=True)
@@ -70,9 +63,7 @@ def choose_plan(system: KKTSystem, partition: Partition, options: Solver, is_rob
     """``auto`` takes ``once``, which has been the faster for every case measured."""
     nested, team = options.slab_solver == "minres", partition.team
     condition = team.max(condition_number(system, partition.owned.start))
-    sizes = np.abs(np.log10(system.mass.diagonal()[: system.field_size])).max()
-    fits_float32 = team.max(sizes + abs(np.log10(system.scale))) < 18
-    single = is_robust and fits_float32 and condition < _SINGLE_PRECISION_CONDITION
+    single = is_robust and not team.max(not suits_float32(system, partition.owned.start))
     return Plan(nested, options.coarse, single, WINDOW if nested else 0, condition)
 
 

@@ -1,0 +1,137 @@
+import json
+import shutil
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import (
+    TESTS,
+    assert_answer,
+    case_path,
+    command,
+    distance,
+    finish,
+    in_process,
+    read_fields,
+    script,
+    solve,
+    start,
+)
+
+import spacetime
+
+DATA, TIGHT = case_path("heat-data"), ("--set", "solver.rtol=1e-9")
+CHECKPOINT = Path("r.checkpoint.h5")
+ARGUMENTS = ["run", str(DATA), *TIGHT, "-o", "r.h5"]
+
+
+def with_fault(setup, *settings):
+    """A two-rank run whose second rank sends itself a signal at some call of a function."""
+    return script(
+        f"""
+        import itertools, os, signal, sys
+        from mpi4py import MPI
+        from spacetime.cli.main import main
+        from spacetime.kkt.solution import Solution
+        from spacetime.results import storage
+        from spacetime.solver.iterate import Outcome
+
+        def signal_at(call, owner, name, number=signal.SIGKILL):
+            original, calls = getattr(owner, name), itertools.count(1)
+
+            def wrapped(*arguments, **options):
+                if next(calls) == call and MPI.COMM_WORLD.rank == 1:
+                    os.kill(os.getpid(), number)
+                return original(*arguments, **options)
+
+            setattr(owner, name, wrapped)
+
+        {setup}
+        sys.exit(main({[*ARGUMENTS, *settings]}))
+        """,
+        ranks=2,
+    )
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize(
+    "fault",
+    [
+        "signal_at(7, Outcome, 'record')",
+        "signal_at(12, storage, '_write_at')",
+        "signal_at(2, Solution, 'chunks')",
+    ],
+    ids=["solving", "checkpointing", "writing"],
+)
+def test_killed_on_two_ranks_and_resumed_on_three(fault):
+    solve("heat-data", "r.h5", solver__rtol=1e-9)
+    earlier, expected = Path("r.h5").read_bytes(), read_fields("r.h5")
+    assert with_fault(fault, "--set", "checkpoint.seconds=0").returncode != 0
+    assert Path("r.h5").read_bytes() == earlier and CHECKPOINT.exists()
+    done = command(*ARGUMENTS, "--resume", "--json", ranks=3)
+    assert_answer(json.loads(done.stdout), "heat-data")
+    assert "resuming after" in done.stderr and "iteration    1 " not in done.stderr
+    assert distance(read_fields("r.h5")["control"], expected["control"]) < 1e-8
+    assert sorted(path.name for path in Path().iterdir()) == ["r.h5", "r.xdmf", "script.py"]
+
+
+@pytest.mark.mpi
+def test_sigusr1_on_one_rank_checkpoints_and_goes_on():
+    done = with_fault("signal_at(3, Outcome, 'record', signal.SIGUSR1)")
+    assert done.returncode == 0 and done.stderr.count("checkpoint after iteration") == 1
+
+
+@pytest.mark.mpi
+def test_sigterm_to_the_launcher_checkpoints_and_stops():
+    slow = ["--set", "mesh.cells=[150,100]", "--set", "time.steps=64"]
+    job = start([sys.executable, "-m", "spacetime", *ARGUMENTS, *slow], ranks=2)
+    next(line for line in job.stderr if line.startswith("iteration"))
+    job.send_signal(signal.SIGTERM)
+    finish(job)
+    assert CHECKPOINT.exists() and not Path("r.h5").exists()
+
+
+@pytest.mark.parametrize("name", ["heat-bounds", "stokes-small"])
+def test_an_unconverged_run_can_be_continued(capsys, name):
+    arguments = "run", case_path(name), *TIGHT, "-o", "r.h5", "--json"
+    assert in_process(capsys, *arguments, "--set", "solver.max_iterations=2")[0] == 3
+    status, out, err = in_process(capsys, *arguments, "--resume", "--set", "solver.slabs=3")
+    assert status == 0 and "resuming after iteration 2" in err and not CHECKPOINT.exists()
+    assert_answer(json.loads(out), name)
+
+
+def test_checkpoint_of_another_problem_is_refused_and_kept(capsys):
+    brief = "--set", "solver.max_iterations=2"
+    in_process(capsys, *ARGUMENTS, *brief)
+    stored, other = CHECKPOINT.read_bytes(), ("--set", "objective.beta=1")
+    status, _, err = in_process(capsys, *ARGUMENTS, *other, "--resume")
+    assert status == 2 and "another problem: objective.beta differs" in err
+    in_process(capsys, *ARGUMENTS, *other, *brief)
+    assert Path(f"{CHECKPOINT}.bak").read_bytes() == stored
+    CHECKPOINT.write_bytes(stored[:3000])
+    status, _, err = in_process(capsys, *ARGUMENTS, "--resume")
+    assert status == 2 and "damaged" in err
+
+
+def test_format_version_1(capsys):
+    """The fixtures were written by the first release and must never be regenerated."""
+    shutil.copytree(TESTS / "fixtures/format-1", ".", dirs_exist_ok=True)
+    with spacetime.open_result("result.h5") as stored:
+        assert stored.converged and stored.fields.keys() == {
+            "state",
+            "control",
+            "adjoint",
+            "pressure",
+            "target",
+        }
+        objective, control = stored.objective, stored["control"].values[()]
+    assert (
+        in_process(capsys, "inspect", "result.h5")[0]
+        == in_process(capsys, "plot", "result.h5")[0]
+        == 0
+    )
+    status, out, err = in_process(capsys, "run", "case.toml", "--resume", "--json")
+    assert status == 0 and "resuming after iteration 3" in err
+    assert json.loads(out)["objective"] == pytest.approx(objective, rel=1e-8)
+    assert distance(read_fields("case.h5")["control"], control) < 1e-7
