@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 RUN := PATH="$(BIN):$$PATH"
 
-.PHONY: demo test test-slow lint benchmark install
+.PHONY: demo test test-slow lint benchmark petsc install
 
 demo: install
 	$(RUN) mpiexec -n 2 spacetime run cases/heat.toml --set solver.slab_solver=minres -o demo.h5
@@ -21,6 +21,9 @@ lint: install
 
 benchmark: install
 	$(RUN) python -m jobs.benchmark $(PARTS)
+
+petsc: install
+	.ci/build-petsc "$(BIN)"
 
 install: $(VENV)/installed
 

@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from spacetime.api import assemble_kkt, solve, solve_matrices
+    from spacetime.api import assemble_kkt, petsc_system, solve, solve_matrices
     from spacetime.case.loading import load_case
     from spacetime.case.schema import Case
     from spacetime.errors import InputError, OutputError
@@ -21,6 +21,7 @@ __all__ = [
     "assemble_kkt",
     "load_case",
     "open_result",
+    "petsc_system",
     "solve",
     "solve_matrices",
 ]

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +10,19 @@ from mpi4py.run import set_abort_status
 from threadpoolctl import threadpool_limits
 
 from spacetime.case.loading import CaseLike, load_case, naming
+from spacetime.discretization.domain import Domain
 from spacetime.discretization.matrices import UserMatrices, Values
 from spacetime.discretization.problem import discretize
-from spacetime.errors import is_on_every_rank
+from spacetime.errors import InputError, is_on_every_rank
 from spacetime.kkt.assembled import AssembledKKT, assemble
 from spacetime.kkt.system import KKTSystem
 from spacetime.parallel.launch import THREAD_VARIABLES, check_launcher
 from spacetime.parallel.team import Team
 from spacetime.preconditioners.steady import uncontrolled_state
 from spacetime.results.report import Report
-from spacetime.run import Request, run_case
+from spacetime.run import Request, run_case, set_up
+from spacetime.solver.linear_run import LinearRun
+from spacetime.solver.plan import rank_grid, working_ranks
 
 
 @contextmanager
@@ -90,3 +93,29 @@ def assemble_kkt(case: CaseLike, overrides: Mapping[str, Any] | None = None) -> 
     """The optimality system of a small linear case as a sparse 3 x 3 block matrix."""
     with naming(case):
         return assemble(KKTSystem(discretize(load_case(case, overrides), uncontrolled_state)))
+
+
+@contextmanager
+def petsc_system(
+    case: CaseLike, comm: Any = None, *, overrides: Mapping[str, Any] | None = None
+) -> Iterator[Any]:
+    """A linear case as PETSc objects, which last as long as the ``with`` block.
+
+    It yields ``matrix``, ``pc``, ``rhs`` and ``solution``, and ``objective()`` at that solution.
+    """
+    from spacetime.solver.petsc_system import PetscSystem
+
+    with _on_ranks(comm) as team, ExitStack() as closing:
+        with naming(case):
+            with team.together():
+                loaded = load_case(case, overrides)
+                if working_ranks(loaded.steps, loaded.solver, team.size) < team.size:
+                    raise InputError("time.steps: is fewer than the ranks in time")
+            partition = closing.enter_context(rank_grid(loaded.steps, loaded.solver, team))
+            run = set_up(loaded, Domain(loaded.mesh), partition, Request(), closing)
+            with team.together():
+                if type(run) is not LinearRun:
+                    raise InputError("only a linear problem without bounds is one KKT system")
+        system = PetscSystem(run)
+        yield system
+        system.destroy()

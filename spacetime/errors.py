@@ -1,6 +1,7 @@
 """The failures that users are told about in one message, without a traceback."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
 
 
@@ -28,3 +29,14 @@ def suggestion(word: str, known: Iterable[str]) -> str:
 def is_on_every_rank(error: BaseException) -> bool:
     """Whether all ranks raised it together, so that none of them is left waiting."""
     return getattr(error, "on_every_rank", False)
+
+
+@contextmanager
+def draining(collective: Iterator[object]) -> Iterator[None]:
+    """Finish an iteration that other ranks take part in, even when this one has failed."""
+    try:
+        yield
+    except (InputError, OSError):
+        for _ in collective:
+            pass
+        raise

@@ -3,10 +3,12 @@
 import logging
 import time
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Protocol
 
+from spacetime.backends.choice import backend_for, require_backend
 from spacetime.case.loading import input_files, resolved
 from spacetime.case.schema import Case
 from spacetime.discretization.domain import Domain
@@ -22,7 +24,7 @@ from spacetime.results.report import Report
 from spacetime.solver.iterate import Monitor, Outcome, Unknown
 from spacetime.solver.linear_run import LinearRun
 from spacetime.solver.memory import peak_megabytes, require_memory, sizes_of
-from spacetime.solver.plan import partition_time, time_ranks
+from spacetime.solver.plan import rank_grid, working_ranks
 
 if TYPE_CHECKING:
     from spacetime.results.checkpoint import Checkpoint
@@ -66,7 +68,8 @@ def run_case(case: Case, world: Team, request: Request) -> Report:
         Domain(case.mesh),
     )
     with world.together():
-        working = time_ranks(case.steps, case.solver, world.size)
+        working = working_ranks(case.steps, case.solver, world.size)
+        require_backend(case.solver)
         if not request.matrices:
             require_memory(case, sizes_of(case, domain), world.size, ranks_here)
         if request.output and world.rank == 0:
@@ -80,7 +83,8 @@ def run_case(case: Case, world: Team, request: Request) -> Report:
     report = None
     with world.together(communicates=True), world.split(int(world.rank >= working)) as team:
         if world.rank < working:
-            report = _run(case, domain, team, request, started)
+            with rank_grid(case.steps, case.solver, team) as partition, ExitStack() as closing:
+                report = _run(case, domain, partition, request, started, closing)
     own_fields = {}
     if report:
         own_fields, report.fields = report.fields, {}
@@ -91,20 +95,23 @@ def run_case(case: Case, world: Team, request: Request) -> Report:
     return report
 
 
-def _set_up(case: Case, domain: Domain, partition: Partition, request: Request) -> Method:
-    with partition.team.together():
+def set_up(
+    case: Case, domain: Domain, partition: Partition, request: Request, closing: ExitStack
+) -> Method:
+    with partition.everyone.together():
         problem = (
             request.matrices(case)
             if request.matrices
-            else discretize(case, uncontrolled_state, domain)
+            else discretize(case, uncontrolled_state, domain, partition.space_team)
         )
         check_exact(problem, case.exact, partition.owned)
         problem.check_data(partition.owned)
+        backend = closing.enter_context(backend_for(problem.equation, case.solver))
     if problem.bounds:
         from spacetime.optimizers.active_set import BoundedRun
 
-        return BoundedRun(problem, partition, case.solver)
-    return LinearRun(problem, partition, case.solver)
+        return BoundedRun(problem, partition, case.solver, backend)
+    return LinearRun(problem, partition, case.solver, backend)
 
 
 def _iterate(
@@ -131,8 +138,15 @@ def _iterate(
     return outcome
 
 
-def _run(case: Case, domain: Domain, team: Team, request: Request, started: float) -> Report:
-    output, checkpoint, resumes = request.output, None, False
+def _run(
+    case: Case,
+    domain: Domain,
+    partition: Partition,
+    request: Request,
+    started: float,
+    closing: ExitStack,
+) -> Report:
+    team, output, checkpoint, resumes = partition.everyone, request.output, None, False
     if request.checkpoint:
         from spacetime.results.checkpoint import Checkpoint
 
@@ -140,8 +154,7 @@ def _run(case: Case, domain: Domain, team: Team, request: Request, started: floa
         resumes = request.resume and checkpoint.exists_and_fits()
         if request.resume and not resumes:
             log.warning("there is no checkpoint %s; starting afresh", checkpoint.path)
-    partition = partition_time(case.steps, case.solver, team)
-    method = _set_up(case, domain, partition, request)
+    method = set_up(case, domain, partition, request, closing)
     answer = method.answer()
     layouts: Mapping[str, FieldLayout] = answer.layouts() if output or request.keep_fields else {}
     if output:

@@ -11,12 +11,13 @@ from spacetime.discretization.problem import discretize
 from spacetime.kkt.assembled import assemble
 from spacetime.kkt.operator import Blocks, KKTOperator
 from spacetime.kkt.system import KKTSystem
+from spacetime.parallel.partition import Partition
 from spacetime.parallel.team import Team
 from spacetime.preconditioners.matching import match
 from spacetime.preconditioners.schur import SchurPreconditioner
-from spacetime.preconditioners.state_solver import StateSolvers, build_hierarchy
+from spacetime.preconditioners.state_solver import StateSolvers
 from spacetime.preconditioners.steady import uncontrolled_state
-from spacetime.solver.plan import choose_plan, partition_time
+from spacetime.solver.plan import choose_plan
 from spacetime.solver.preconditioner import Preconditioner
 
 CASES = {
@@ -33,11 +34,11 @@ CASES = {
 @pytest.fixture(scope="module", params=CASES)
 def parts(request):
     name, overrides = CASES[request.param]
-    case = load_case(case_path(name), dotted(overrides | {"time__steps": 19, "solver__slabs": 6}))
+    case = load_case(case_path(name), dotted(overrides | {"time__steps": 19}))
     system = KKTSystem(discretize(case, uncontrolled_state))
-    partition = partition_time(19, case.solver, Team.alone())
+    partition = Partition(Team.alone(), 19, 6, 2)
     operator = KKTOperator(Blocks(system, np.float64), partition)
-    return case, system, partition, operator, build_hierarchy(system.equation)
+    return case, system, partition, operator
 
 
 def products(apply, size):
@@ -51,7 +52,7 @@ def products(apply, size):
 
 
 def test_operator_is_the_assembled_matrix_without_the_control(parts):
-    _, system, _, operator, _ = parts
+    _, system, _, operator = parts
     kkt, (y, q) = assemble(system), np.random.default_rng(0).standard_normal((2, 19, system.size))
     assert abs(kkt.matrix - kkt.matrix.T).max() < 1e-12
     control = slice(*kkt.offsets[1:3])
@@ -70,18 +71,18 @@ def test_operator_is_the_assembled_matrix_without_the_control(parts):
 
 
 def test_two_level_schwarz_is_symmetric(parts):
-    case, system, partition, operator, hierarchy = parts
+    case, system, partition, operator = parts
     matching = match(system)
     plan = choose_plan(system, partition, case.solver, matching.is_robust).safest()
-    preconditioner = Preconditioner(operator, partition, plan, matching, hierarchy)
+    preconditioner = Preconditioner(operator, partition, plan, matching)
     assert preconditioner.coarse_modes > 0 or case.objective.beta < 1
     gram = products(preconditioner.apply, system.size)
     assert gram[0, 1] == pytest.approx(gram[1, 0], rel=1e-8)
 
 
 def test_schur_preconditioner_is_symmetric_and_positive(parts):
-    _, system, partition, operator, hierarchy = parts
-    H = StateSolvers(system, match(system).shift, hierarchy, np.dtype(float)).on(partition.owned)
+    _, system, partition, operator = parts
+    H = StateSolvers(system, match(system).shift, np.dtype(float)).on(partition.owned)
     gram = products(SchurPreconditioner(operator.blocks, partition.owned, H).apply, system.size)
     assert gram[0, 1] == pytest.approx(gram[1, 0], rel=1e-8)
     assert np.linalg.eigvalsh(gram).min() > 0

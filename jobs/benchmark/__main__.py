@@ -14,6 +14,8 @@ PARTS = {
     "heat": "against_peers",
     "stokes": "against_peers",
     "convection": "against_peers",
+    "petsc": "against_peers",
+    "space": "sizes",
     "kernels": "kernels",
     "startup": "sizes",
     "growth": "sizes",

@@ -61,3 +61,12 @@ def stokes() -> str:
 def convection() -> str:
     # The peers do not integrate the errors against the known solution either.
     return compare("convection-table-5.6", DEFAULTS, PEERS, "exact={}")
+
+
+def petsc() -> str:
+    """On fewer steps, since the assembled matrix of all 256 would fill this machine."""
+    backend = ["solver.backend=petsc"]
+    ours: list[Row] = [("spacetime", 1, []), ("spacetime, PETSc backend", 1, backend)]
+    ours.append(("spacetime, PETSc backend, in space", 2, [*backend, "solver.space_ranks=2"]))
+    peers = {"fieldsplit": "PETSc alone: field split"}
+    return compare("heat-table-5.2", ours, peers, "time.steps=32")

@@ -69,7 +69,7 @@ def _measure() -> Costs:
     from spacetime.parallel.team import Team
     from spacetime.preconditioners.matching import match
     from spacetime.preconditioners.presb import FactoredPreconditioner
-    from spacetime.preconditioners.state_solver import StateSolvers, build_hierarchy
+    from spacetime.preconditioners.state_solver import StateSolvers
     from spacetime.preconditioners.steady import uncontrolled_state
 
     team, chunks = Team(), 8
@@ -81,7 +81,7 @@ def _measure() -> Costs:
     )
     partition, matching = Partition(Team.alone(), len(steps), 1, 0), match(system)
     single, double = (KKTOperator(Blocks(system, dtype), partition) for dtype in ("f4", "f8"))
-    H = StateSolvers(system, matching.shift, build_hierarchy(system.equation), single.blocks.dtype)
+    H = StateSolvers(system, matching.shift, single.blocks.dtype)
     slab = FactoredPreconditioner(single.blocks, steps, matching, H.on(steps))
     r, z, p, x = (operator.blocks.zeros(steps) for operator in (single, single, single, double))
     for vector in (r, z, p, x):

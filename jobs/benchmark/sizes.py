@@ -110,3 +110,18 @@ def largest() -> str:
         "the paper, 64 cores",
     ]
     return table([*header, "GB", "GB by `check`", "bytes per unknown"], rows)
+
+
+def space() -> str:
+    """Memory for each rank, above that of a run with next to no unknowns."""
+    rows, first = [], 0.0
+    for ranks in (1, 2):
+        grid = "solver.backend=petsc", f"solver.space_ranks={ranks}"
+        idle = product(HEAT, *grid, "mesh.cells=[4,4,4]", "time.steps=2", ranks=ranks)
+        run = product(HEAT, *grid, "mesh.cells=[56,56,56]", "time.steps=32", ranks=ranks)
+        each = (run["peak_memory_mb"] - idle["peak_memory_mb"]) / ranks
+        first = first or each
+        rows.append(
+            [ranks, run["iterations"], f"{run['wall']:.0f}", f"{each:,.0f}", f"{first / each:.2f}"]
+        )
+    return table(["space_ranks", "iterations", "seconds", "MB per rank above idle", "factor"], rows)

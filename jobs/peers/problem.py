@@ -1,7 +1,8 @@
 """A case with full observation, distributed control and backward Euler, as plain SciPy data."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -43,10 +44,14 @@ class Peer:
         steps = self.case.steps
         self.b = np.array([unpack(part, steps) for part in right_hand_side(system, range(steps))])
         self.iterations, self.error = 0, np.inf
-        paused = time.perf_counter()
-        with spacetime.open_result(self.reference) as result:
+        with self.off_the_clock(), spacetime.open_result(self.reference) as result:
             control = np.atleast_3d(result["control"].values[()]).swapaxes(1, 2).reshape(steps, -1)
-        self._control = control[:, system.equation.free[: system.field_size]]
+            self._control = control[:, system.equation.free[: system.field_size]]
+
+    @contextmanager
+    def off_the_clock(self) -> Iterator[None]:
+        paused = time.perf_counter()
+        yield
         self.started += time.perf_counter() - paused
 
     @property
@@ -54,11 +59,12 @@ class Peer:
         return time.perf_counter() - self.started
 
     def judge(self, q: Array) -> None:
-        paused = time.perf_counter()
-        control = q[:, : self.system.field_size] * self.system.control_from_adjoint[:, None]
-        self.error = float(np.linalg.norm(control - self._control) / np.linalg.norm(self._control))
+        with self.off_the_clock():
+            control = q[:, : self.system.field_size] * self.system.control_from_adjoint[:, None]
+            self.error = float(
+                np.linalg.norm(control - self._control) / np.linalg.norm(self._control)
+            )
         self.iterations += 1
-        self.started += time.perf_counter() - paused
         if self.error <= self.accuracy or self.seconds > self.limit:
             raise Finished
 

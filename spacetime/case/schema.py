@@ -207,7 +207,19 @@ class Solver(Table):
     overlap: Annotated[Whole, Field(ge=0)] = 2
     slab_solver: Annotated[Literal["auto", "once", "minres"], ANY_LETTER_CASE] = "auto"
     coarse: bool = True
-    backend: Annotated[Literal["native"], ANY_LETTER_CASE] = "native"
+    backend: Annotated[Literal["native", "petsc"], ANY_LETTER_CASE] | None = None
+    space_ranks: Count = 1
+    petsc_options: str = ""
+
+    @property
+    def uses_petsc(self) -> bool:
+        return self.backend == "petsc" or self.space_ranks > 1
+
+    @model_validator(mode="after")
+    def _suits_backend(self) -> Self:
+        if self.space_ranks > 1 and self.backend == "native":
+            raise KeyFault("space_ranks", 'needs backend = "petsc"')
+        return self
 
 
 class CheckpointTable(Table):
@@ -244,6 +256,8 @@ class Case(Table):
     def _tables_agree(self) -> Self:
         if self.solver.slabs and self.solver.slabs > self.steps:
             raise KeyFault("solver.slabs", f"cannot exceed the {self.steps} time step(s)")
+        if self.control.is_bounded and self.solver.space_ranks > 1:
+            raise KeyFault("solver.space_ranks", "is not supported with bounds on the control")
         if self.time is None and self.objective.terminal_weight:
             raise KeyFault("objective.terminal_weight", "needs a [time] table")
         return self

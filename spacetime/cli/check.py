@@ -4,6 +4,7 @@ import json
 from argparse import Namespace
 from typing import Any
 
+from spacetime.backends.choice import require_backend
 from spacetime.backends.native.layout import LANES
 from spacetime.case.loading import load_case, naming, parse_setting
 from spacetime.case.schema import Case
@@ -25,7 +26,7 @@ from spacetime.solver.memory import (
     require_memory,
     sizes_of,
 )
-from spacetime.solver.plan import time_ranks
+from spacetime.solver.plan import working_ranks
 
 
 def _validated(case: Case, domain: Domain) -> ControlProblem:
@@ -43,9 +44,10 @@ def _validated(case: Case, domain: Domain) -> ControlProblem:
 
 
 def _facts(case: Case, ranks: int, ranks_here: int | None) -> dict[str, Any]:
+    require_backend(case.solver)
     domain = Domain(case.mesh)
     sizes = sizes_of(case, domain)
-    working = time_ranks(case.steps, case.solver, ranks)
+    working = working_ranks(case.steps, case.solver, ranks)
     if ranks_here:
         require_memory(case, sizes, ranks, ranks_here)
     each = bytes_per_rank(case, sizes, ranks)
@@ -63,7 +65,7 @@ def _facts(case: Case, ranks: int, ranks_here: int | None) -> dict[str, Any]:
         "steps": case.steps,
         "unknowns": case.steps * (2 * state_dofs + control_dofs),
         "ranks": ranks,
-        "slabs": case.solver.slabs or working,
+        "slabs": case.solver.slabs or working // case.solver.space_ranks,
         "memory_per_rank_mb": each / 1e6,
         "memory_mb": working * each / 1e6,
         "data_checked": is_buildable,
@@ -76,7 +78,11 @@ def execute(options: Namespace) -> int:
     with progress(team.rank == 0, live=False), naming(options.case), team.together():
         if team.rank == 0:
             case = load_case(options.case, dict(map(parse_setting, options.set)))
-            facts = _facts(case, options.ranks or team.size, None if options.ranks else ranks_here)
+            facts = _facts(
+                case,
+                options.ranks or max(team.size, case.solver.space_ranks),
+                None if options.ranks else ranks_here,
+            )
             rows = {
                 "case": f"{options.case} is valid"
                 + (

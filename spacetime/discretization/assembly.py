@@ -66,6 +66,8 @@ def over_cells(
     test: Space, trial: Space, order: int, local: Callable[[CellQuadrature], Array],
     mask: Array | None = None,
 ) -> Matrix:  # fmt: skip
+    if division := test.mesh.division:
+        mask = division.assembled if mask is None else mask & division.assembled
     blocks = cell_blocks(test.mesh, order, mask)
     return gather(
         (test.size, trial.size),
@@ -78,6 +80,13 @@ def mass_matrix(space: Space, density: Coefficient = 1.0, mask: Array | None = N
         return local_mass(space, block, values_at(density, lambda: block.points))
 
     return over_cells(space, space, quadrature_order(space, density), local, mask)
+
+
+def basis_integrals(space: Space) -> Array:
+    integrals = np.zeros(space.size)
+    for block in cell_blocks(space.mesh, 2 * space.degree):
+        np.add.at(integrals, space.dofs[block.cells], block.weights @ block.basis(space.degree)[0])
+    return integrals
 
 
 def stiffness_matrix(space: Space, diffusion: Coefficient, reaction: Coefficient = 0.0) -> Matrix:

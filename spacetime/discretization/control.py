@@ -12,6 +12,7 @@ from spacetime.discretization.data import nodal
 from spacetime.discretization.equation import Equation, submatrix
 from spacetime.discretization.selection import select_cells, select_facets
 from spacetime.errors import InputError
+from spacetime.parallel.share import Share
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,12 @@ class Actuator:
     @property
     def size(self) -> int:
         return len(self.dofs) if self.dofs is not None else self.coupling.shape[1]
+
+    def share(self, state: Share) -> Share:
+        """A control that is not nodal belongs to the first rank of a slab."""
+        if self.dofs is not None:
+            return state[self.dofs]
+        return Share(self.size, state.team, np.zeros(self.size, int) if state.team else None)
 
     @property
     def coupling(self) -> Matrix:
@@ -64,16 +71,19 @@ def build_actuator(control: Control, equation: Equation) -> Actuator:
         actuator = Actuator(
             control.kind, matrices=(coupling, sp.identity(len(shapes.T), format="csr"))
         )
-        key, acts = "shapes", coupling[equation.free].count_nonzero() > 0
+        key, acts = "shapes", bool(shapes.any())
     else:
         if control.on is not None:
             key, mask = "on", select_facets(space.mesh, control.on)
+            nodes = space.facet_dofs(space.mesh.boundary[mask])
             mass = equation.for_all_components(facet_mass_matrix(space, space.mesh.boundary[mask]))
         else:
             key, mask = "region", select_cells(space.mesh, control.region)
+            nodes = np.flatnonzero(np.bincount(space.dofs[mask].ravel()))
             mass = cell_mass(equation, mask)
-        actuator = Actuator(control.kind, mass, np.flatnonzero(mass.diagonal()), mask=mask)
-        acts = mass.diagonal()[equation.free].any()
+        dofs = (space.size * np.arange(equation.components)[:, None] + nodes).ravel()
+        actuator = Actuator(control.kind, mass, dofs, mask=mask)
+        acts = not np.isin(dofs, equation.fixed).all()
     if not acts:
         raise InputError(f"control.{key}: the control is zero wherever the state is not prescribed")
     return actuator

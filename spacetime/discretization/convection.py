@@ -139,7 +139,7 @@ def convection_equation(case: Case, mesh: Mesh, boundary: Sequence[Boundary]) ->
         fixed=np.zeros(0, int),
         fixed_values=None,
         loads=loads,
-        coarsening=Coarsening((P.T @ diffusive @ P).tocsr(), P, mesh.cells.shape[1], orders),
+        coarsening=Coarsening(diffusive, P, mesh.cells.shape[1], orders),
         varies=varies,
         symmetric=case.problem.wind is None,
         diffusion=value_range(case.problem.diffusion, mesh, times).mean,

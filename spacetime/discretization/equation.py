@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,6 +10,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from spacetime.arrays import Array, Matrix
 from spacetime.discretization.space import Space
+from spacetime.parallel.share import Share
 
 # From an array of times to [row, time].
 NodalData = Callable[[Array], Array]
@@ -39,8 +41,8 @@ class Incompressibility:
 class Coarsening:
     """What multigrid needs to know beyond the matrices."""
 
-    laplacian: Matrix  # symmetric and semidefinite, on the space that AMG starts from
-    prolongation: Matrix | None = None  # from that space to the free dofs, if they differ
+    laplacian: Matrix  # symmetric and semidefinite, on the free dofs without the pressure
+    prolongation: Matrix | None = None  # from the linear elements that AMG should start from
     block: int = 1  # consecutive dofs that must be relaxed together
     orders: list[Array] = field(default_factory=list)  # of the blocks, for sweeps
 
@@ -76,6 +78,23 @@ class Equation:
     def extent(self) -> float:
         return float(np.ptp(self.space.mesh.points, axis=0).max()) if self.space else 1.0
 
+    @cached_property
+    def share(self) -> Share:
+        """Of all the dofs."""
+        if self.space is None or self.space.mesh.division is None:
+            return Share(self.size)
+        owners = [self.space.owners()] * self.components
+        owners += [self.flow.space.owners()] if self.flow else []
+        return Share(self.size, self.space.mesh.division.team, np.concatenate(owners))
+
+    @cached_property
+    def free_share(self) -> Share:
+        return self.share[self.free]
+
+    @cached_property
+    def own_free(self) -> Array:
+        return self.free[self.free_share.own]
+
     def on_free(self, matrix: Matrix) -> Matrix:
         return submatrix(matrix, self.free)
 
@@ -97,8 +116,10 @@ def repeated(matrix: Matrix, components: int, pressure_size: int = 0) -> Matrix:
     return sp.block_diag([matrix] * components + [padding], "csr")
 
 
-def solver_order(mass: Matrix, fixed: Array) -> Array:
+def solver_order(mass: Matrix, fixed: Array, space: Space | None = None) -> Array:
     """The free dofs, renumbered if that brings neighbours much closer together in memory."""
+    if space and space.mesh.division:  # the ranks hold different entries, but must agree
+        return np.setdiff1d(np.arange(mass.shape[0]), fixed)
     rows = np.repeat(np.arange(mass.shape[0], dtype=np.int32), np.diff(mass.indptr))[::7]
     columns = mass.indices[::7]
     order = reverse_cuthill_mckee(mass, symmetric_mode=True)

@@ -48,7 +48,7 @@ def heat_equation(case: Case, mesh: Mesh, boundary: Sequence[Boundary]) -> Equat
     mass = mass_matrix(space)
     stiffness = once_if_constant(diffusion_operator(case, space, conditions), varies)
     fixed, fixed_values = conditions.fixed()
-    free = solver_order(mass, fixed)
+    free = solver_order(mass, fixed, space)
     if not len(free):
         raise InputError("mesh: every node has a Dirichlet value; use more cells")
     growth = max(0.0, -value_range(case.problem.reaction, mesh, times).lowest)

@@ -115,6 +115,8 @@ class UserMatrices:
         return Actuator("matrix", matrices=(coupling, cost))
 
     def discretize(self, case: Case) -> ControlProblem:
+        if case.solver.space_ranks > 1:
+            raise InputError("solver.space_ranks: needs a mesh to divide")
         grid, objective = TimeGrid(case.time), case.objective
         mass = _matrix("mass", self.mass, None, None, is_mass=True)
         size, varies = mass.shape[0], callable(self.stiffness)

@@ -3,12 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.discretization.shapes import BOX_SHAPES, Shape
 from spacetime.errors import InputError
+
+if TYPE_CHECKING:
+    from spacetime.parallel.team import Team
 
 
 def number_sets(sets: Array) -> Array:
@@ -38,12 +42,20 @@ class Facets:
 
 
 @dataclass(frozen=True, eq=False)
+class Division:
+    team: "Team"
+    owners: Array  # of the cells
+    assembled: Array  # a mask of the cells that this rank integrates over
+
+
+@dataclass(frozen=True, eq=False)
 class Mesh:
     shape: Shape
     points: Array  # [vertex, axis]
     cells: Array  # [cell, vertex], in the order of the shape's nodes
     cell_groups: dict[str, Array] = field(default_factory=dict)  # cell numbers
     facet_groups: dict[str, Array] = field(default_factory=dict)  # [facet, vertex]
+    division: Division | None = None
 
     @property
     def dimension(self) -> int:
@@ -77,11 +89,17 @@ class Mesh:
     def interior(self) -> tuple[Facets, Facets]:
         """Both sides of the inner facets, with their vertices in the same order."""
         _, first, second = self._pairing
+        if self.division:
+            sides = (numbers // len(self.shape.facets) for numbers in (first, second))
+            is_assembled = np.all([self.division.assembled[cells] for cells in sides], axis=0)
+            first, second = first[is_assembled], second[is_assembled]
         one_side = self._facets(first)
         return one_side, Facets(second // len(self.shape.facets), one_side.vertices)
 
 
-def box_mesh(cells: Sequence[int], lower: Sequence[float], upper: Sequence[float]) -> Mesh:
+def box_mesh(
+    cells: Sequence[int], lower: Sequence[float] | Array, upper: Sequence[float] | Array
+) -> Mesh:
     """A uniform mesh whose vertices count fastest along x."""
     shape = BOX_SHAPES[len(cells)]
     axes = [np.linspace(a, b, n + 1) for a, b, n in zip(lower, upper, cells, strict=True)]

@@ -11,6 +11,7 @@ from spacetime.discretization.bounds import Bounds, build_bounds
 from spacetime.discretization.control import Actuator, build_actuator, cell_mass
 from spacetime.discretization.convection import convection_equation
 from spacetime.discretization.data import nodal
+from spacetime.discretization.division import divided
 from spacetime.discretization.domain import Domain
 from spacetime.discretization.equation import Equation, Load, NodalData
 from spacetime.discretization.heat import heat_equation
@@ -18,6 +19,7 @@ from spacetime.discretization.mesh import Mesh
 from spacetime.discretization.selection import select_cells
 from spacetime.discretization.stokes import stokes_equation
 from spacetime.discretization.time_grid import TimeGrid
+from spacetime.parallel.team import Team
 
 EQUATIONS: dict[str, Callable[[Case, Mesh, Sequence[Boundary]], Equation]] = {
     "heat": heat_equation,
@@ -85,16 +87,20 @@ def _equation(case: Case, mesh: Mesh, boundary: Sequence[Boundary]) -> Equation:
 
 
 def discretize(
-    case: Case, solve_steady: SteadySolver, domain: Domain | None = None
+    case: Case,
+    solve_steady: SteadySolver,
+    domain: Domain | None = None,
+    space_team: Team | None = None,
 ) -> ControlProblem:
-    mesh, grid = (domain or Domain(case.mesh)).build(), TimeGrid(case.time)
+    whole, grid = (domain or Domain(case.mesh)).build(), TimeGrid(case.time)
+    mesh = divided(whole, space_team) if space_team and space_team.size > 1 else whole
     equation, objective = _equation(case, mesh, case.boundary), case.objective
 
     def target(key: str) -> NodalData | None:
         given = getattr(objective, key)
         if not isinstance(given, SteadyTarget):
             return state_data(given, f"objective.{key}", equation, grid)
-        state = solve_steady(_equation(case.model_copy(update={"time": None}), mesh, given.steady))
+        state = solve_steady(_equation(case.model_copy(update={"time": None}), whole, given.steady))
         return lambda times: np.repeat(state[:, None], len(times), axis=1)
 
     tracked, actuator = target("target"), build_actuator(case.control, equation)

@@ -21,6 +21,14 @@ class Space:
     def size(self) -> int:
         return len(self.points)
 
+    def owners(self) -> Array:
+        """On a divided mesh, the lowest rank that owns a cell around each dof."""
+        assert self.mesh.division is not None
+        owners = np.empty(self.size, np.int32)
+        for rank in reversed(range(self.mesh.division.team.size)):
+            owners[self.dofs[self.mesh.division.owners == rank]] = rank
+        return owners
+
     def facet_nodes(self, facets: Facets) -> Array:
         """``[facet, node]``: which nodes of its cell lie on each facet."""
         corners = self.mesh.cells[facets.cells]

@@ -8,8 +8,10 @@ import scipy.sparse as sp
 from spacetime.arrays import Array, Matrix
 from spacetime.case.schema import Boundary, Case
 from spacetime.discretization.assembly import (
+    basis_integrals,
     derivative_matrix,
     facet_mass_matrix,
+    facet_products,
     mass_matrix,
     stiffness_matrix,
 )
@@ -63,7 +65,7 @@ def _pressure(
         constraint=sp.bmat([[None, B.T], [B, None]], "csr"),
         laplacian=laplacian.tocsr(),
         mass_over_viscosity=mass_matrix(space, lambda x: 1 / viscosity.at_times(x, times).mean(-1)),
-        volumes=mass_matrix(space) @ np.ones(space.size),
+        volumes=basis_integrals(space),
         enclosed=not len(open_facets),
         reaction=abs(value_range(case.problem.reaction, mesh, times).mean),
     )
@@ -88,8 +90,10 @@ def _flux_balance(
     values: NodalData,
 ) -> Load:  # fmt: skip
     """Spread the net flux that interpolation leaves evenly over an enclosed flow."""
-    pressure_rows = flow.constraint[-flow.space.size :]
-    inflow_per_dof = np.ravel(pressure_rows[:, fixed].sum(axis=0))
+    inflows = np.zeros((velocity.size, velocity.mesh.dimension))
+    for side in facet_blocks(velocity, velocity.mesh.boundary, 4):
+        np.subtract.at(inflows, side.dofs, facet_products(side.weights, side.values, side.normals))
+    inflow_per_dof = inflows.T.ravel()[fixed]
 
     def inflow(times: Array) -> Array:
         shares = inflow_per_dof[:, None] * values(times)
@@ -125,7 +129,7 @@ def stokes_equation(case: Case, mesh: Mesh, boundary: Sequence[Boundary]) -> Equ
     mass = mass_matrix(space)
 
     fixed, fixed_values = conditions.fixed()
-    free_nodes = _interleaved(solver_order(mass, fixed))
+    free_nodes = _interleaved(solver_order(mass, fixed, space))
     if components * len(free_nodes) < pressure_size - flow.enclosed:
         raise InputError("mesh: too few cells to determine the pressure")
     loads = conditions.neumann_loads(pressure_size)
@@ -135,10 +139,7 @@ def stokes_equation(case: Case, mesh: Mesh, boundary: Sequence[Boundary]) -> Equ
     growth = max(0.0, -value_range(case.problem.reaction, mesh, times).lowest)
     P = space.from_vertices()[free_nodes][:, free_nodes[free_nodes < pressure_size]]
     laplacian = submatrix(mean_viscous + growth * mass, free_nodes)
-    coarsening = Coarsening(repeated(laplacian, components))
-    if P.shape[1]:
-        linear = (P.T @ laplacian @ P).tocsr()
-        coarsening = Coarsening(repeated(linear, components), repeated(P, components))
+    linear = repeated(P, components) if P.shape[1] else None
     pressure_dofs = components * space.size + np.arange(pressure_size)
     return Equation(
         space=space,
@@ -151,7 +152,7 @@ def stokes_equation(case: Case, mesh: Mesh, boundary: Sequence[Boundary]) -> Equ
         fixed=fixed,
         fixed_values=fixed_values,
         loads=loads,
-        coarsening=coarsening,
+        coarsening=Coarsening(repeated(laplacian, components), linear),
         varies=varies,
         diffusion=value_range(case.problem.diffusion, mesh, times).mean,
         growth=growth,

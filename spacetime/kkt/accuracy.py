@@ -17,8 +17,8 @@ class ErrorGauge:
     """
 
     def __init__(self, blocks: list[Blocks], partition: Partition) -> None:
-        self._team = partition.team
-        self._volumes = blocks[0].system.mass.diagonal()
+        self._team = partition.everyone
+        self._volumes = blocks[0].system.own_diagonal(blocks[0].system.mass)
         self._gains = {b.dtype: b.gain(partition.owned) for b in blocks}
 
     def _squares(self, x: Array) -> list[float]:

@@ -10,6 +10,7 @@ from spacetime.case.schema import Exact
 from spacetime.discretization.data import with_components
 from spacetime.discretization.problem import ControlProblem
 from spacetime.discretization.quadrature import cell_blocks, facet_blocks
+from spacetime.errors import draining
 from spacetime.kkt.solution import Solution
 from spacetime.parallel.team import Team
 
@@ -80,8 +81,9 @@ def exact_errors(solution: Solution, exact: Exact, team: Team) -> dict[str, floa
         is_amplitude = field == "control" and actuator.dofs is None
         one_point = np.zeros((1, 1), int), np.ones((1, 1)), np.zeros((1, 1, 0)), np.ones((1, 1))
         squares = np.zeros(2)
-        with team.together():
-            for chunk in solution.chunks():
+        chunks = solution.chunks()
+        with team.together(), draining(chunks):
+            for chunk in chunks:
                 steps = np.array(chunk.steps)
                 values, times = chunk.state[:, : len(steps)], grid.state_times(steps)
                 if field == "control":
@@ -92,7 +94,7 @@ def exact_errors(solution: Solution, exact: Exact, team: Team) -> dict[str, floa
                 rules = [one_point] if is_amplitude else _rules(problem, field)
                 stride = 1 if is_amplitude else equation.space.size
                 squares += grid.tau * _squares(rules, parts, values, times, stride).sum(axis=1)
-        error, size = np.sqrt(team.sum(squares))
+        error, size = np.sqrt(team.sum(squares) / solution.system.share.ranks)
         errors[field] = float(error)
         if size:
             errors[f"{field}_relative"] = float(error / size)

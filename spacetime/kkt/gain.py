@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Protocol
 import numpy as np
 
 from spacetime.arrays import Array
+from spacetime.backends.interface import MassSolver, Product
 from spacetime.backends.native import vectors
 from spacetime.backends.native.layout import LANES, in_lanes, pack, unpack, zeros, zeros_like
-from spacetime.backends.native.matrices import BatchedMatrix
 from spacetime.kkt.system import KKTSystem
 from spacetime.krylov.chebyshev import Chebyshev
 
@@ -30,7 +30,7 @@ class Gain(Protocol):
 class NodalGain:
     """For a control on nodes of the state's space, G is just the mass matrix of its region."""
 
-    def __init__(self, G: BatchedMatrix, diagonal: Array, weights: Array) -> None:
+    def __init__(self, G: Product, diagonal: Array, weights: Array) -> None:
         self._G, self._weights = G, weights
         self._diagonal = diagonal
 
@@ -47,16 +47,21 @@ class FactoredGain:
     def __init__(self, blocks: "Blocks", steps: range) -> None:
         system, dtype = blocks.system, blocks.dtype
         self._weights = lane_weights(system.control_weights, steps, dtype)
-        self._N = blocks.batched(system.coupling)
-        self._Nt = blocks.shared("Nt", lambda: BatchedMatrix(system.coupling.T, dtype))
-        # A Newton step for bounds is inexact anyway; otherwise this is the operator itself.
-        accuracy = _HELD_ACCURACY if system.is_held else 10 * float(np.finfo(dtype).eps)
-        self._inverse = blocks.shared(
-            "M2", lambda: Chebyshev(system.problem.actuator.mass, dtype, accuracy)
-        )
         self._masks = pack(system.inactive(steps), bool) if system.is_held else None
-        self._load, self._control = blocks.shared(
-            "control", lambda: zeros((2, self._N.shape[1], LANES), dtype)
+
+        def factors() -> tuple[Product, Product, MassSolver, Array]:
+            backend, shares = system.backend, (system.share, system.control_share)
+            # A Newton step for bounds is inexact anyway; otherwise this is the operator itself.
+            accuracy = _HELD_ACCURACY if system.is_held else 10 * float(np.finfo(dtype).eps)
+            return (
+                backend.product(system.coupling, dtype, *shares),
+                backend.transposed_product(system.coupling, dtype, *shares),
+                backend.mass_solver(system.problem.actuator.mass, dtype, accuracy, shares[1]),
+                zeros((2, shares[1].count, LANES), dtype),
+            )
+
+        self._N, self._Nt, self._inverse, (self._load, self._control) = blocks.shared(
+            "factors", factors
         )
 
     def control(self, chunk: int, q: Array) -> Array:
@@ -80,7 +85,12 @@ def lane_weights(weights: Array, steps: range, dtype: np.dtype) -> Array:
 
 def projected_gains(system: KKTSystem, steps: range, Z: Array) -> list[Array]:
     """Zᵀ G Z: one for all the steps, or, roughly, one for each step's active set."""
-    actuator, loads = system.problem.actuator, system.coupling.T @ Z
+    if system.controlled is not None and not system.is_held:
+        return [system.share.galerkin(system.controlled, Z)]
+    actuator, loads = (
+        system.problem.actuator,
+        system.share.sum(system.share.rows(system.coupling).T @ Z),
+    )
     if actuator.dofs is not None:
         controls = np.zeros((system.equation.size, Z.shape[1]))
         controls[system.equation.free] = Z

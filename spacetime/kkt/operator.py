@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from spacetime.arrays import Array, Matrix
+from spacetime.backends.interface import Product, Stepping
 from spacetime.backends.native.layout import LANES, chunk_count, step_view, zeros
-from spacetime.backends.native.matrices import BatchedMatrix, BatchedSteps
 from spacetime.backends.native.vectors import difference
 from spacetime.backends.steps import in_time_order
 from spacetime.kkt.gain import FactoredGain, Gain, NodalGain, lane_weights
@@ -29,19 +29,21 @@ class Blocks:
             self._made[key] = make()
         return self._made[key]
 
-    def batched(self, matrix: Matrix) -> BatchedMatrix:
-        """``matrix`` must be one that the system keeps."""
-        return self.shared(id(matrix), lambda: BatchedMatrix(matrix, self.dtype))
+    def batched(self, matrix: Matrix) -> Product:
+        """``matrix`` must be a square one that the system keeps."""
+        backend, share = self.system.backend, self.system.share
+        return self.shared(id(matrix), lambda: backend.product(matrix, self.dtype, share, share))
 
-    def stepping(self, steps: range) -> tuple[BatchedSteps, BatchedSteps]:
+    def stepping(self, steps: range) -> tuple[Stepping, Stepping]:
         """E and its transpose."""
+        backend, share = self.system.backend, self.system.share
 
-        def make() -> tuple[BatchedSteps, BatchedSteps]:
+        def make() -> tuple[Stepping, Stepping]:
             E = self.system.state_operator(steps)
-            forward = BatchedSteps(E, self.dtype)
+            forward = backend.stepping(E, self.dtype, share)
             if E.reads_the_same_backward:
                 return forward, forward.reversed()
-            return forward, BatchedSteps(E.transposed(), self.dtype)
+            return forward, backend.stepping(E.transposed(), self.dtype, share)
 
         return self.shared(("stepping", steps if self.system.varies else None), make)
 
@@ -50,15 +52,15 @@ class Blocks:
         if system.controlled is None or system.is_held:
             return self.shared(("gain", steps), lambda: FactoredGain(self, steps))
         weights = lane_weights(system.control_weights, steps, self.dtype)
-        diagonal = self.shared("diagonal", system.controlled.diagonal)
+        diagonal = self.shared("diagonal", lambda: system.own_diagonal(system.controlled))
         return NodalGain(self.batched(system.controlled), diagonal, weights)
 
     def zeros(self, steps: range) -> Array:
-        return zeros((2, chunk_count(len(steps)), self.system.size, LANES), self.dtype)
+        return zeros((2, chunk_count(len(steps)), self.system.share.count, LANES), self.dtype)
 
     def scratch(self, name: str) -> Array:
         """One chunk of one field."""
-        return self.shared(name, lambda: zeros((self.system.size, LANES), self.dtype))
+        return self.shared(name, lambda: zeros((self.system.share.count, LANES), self.dtype))
 
 
 class SlabOperator:
@@ -135,5 +137,5 @@ class KKTOperator(SlabOperator):
         self._team.exchange(outgoing, incoming)
         entering: list[Array | None] = [None, None]
         for (field, (_, block)), (_, values) in zip(self._links.items(), incoming, strict=True):
-            entering[field] = block @ values
+            entering[field] = self.blocks.system.share.multiply(block, values)
         return entering

@@ -30,7 +30,7 @@ def _term(load: Load, free: Array) -> Term:
 def forcing(problem: ControlProblem, steps: range, scale: float, out: Array) -> None:
     """Add ``scale`` times the state equation's right side to ``out[chunk, free dof, lane]``."""
     equation, grid = problem.equation, problem.grid
-    free, fixed, theta = equation.free, equation.fixed, grid.theta
+    free, fixed, theta = equation.own_free, equation.fixed, grid.theta
     # Each term, with its factor at the end of a step and at its start.
     terms = [(_term(load, free), theta, 1 - theta) for load in equation.loads]
     lifts: list[tuple[Term, float, float]] = []
@@ -57,7 +57,7 @@ def forcing(problem: ControlProblem, steps: range, scale: float, out: Array) -> 
                     earlier = np.maximum(lanes - 1, 0) if group is lifts else lanes - 1
                     explicit = term(grid.state_times(earlier)) * (earlier < lanes)
                     if equation.flow:  # the constraint holds at the end of the step alone
-                        pressure = slice(-equation.pressure_size, None)
+                        pressure = free >= equation.size - equation.pressure_size
                         explicit[pressure] = implicit[pressure]
                     out[chunk] += scale * at_start * explicit
 
@@ -72,10 +72,10 @@ def forcing(problem: ControlProblem, steps: range, scale: float, out: Array) -> 
 def right_hand_side(system: KKTSystem, steps: range) -> Array:
     problem, equation, grid = system.problem, system.equation, system.grid
     chunks = lane_steps(steps)
-    b = zeros((2, len(chunks), system.size, LANES), np.float64)
+    b = zeros((2, len(chunks), system.share.count, LANES), np.float64)
     tracked = problem.target if problem.weight else None
     if tracked or equation.fixed_values:
-        observe = BatchedMatrix(problem.observed_mass[equation.free], np.float64)
+        observe = BatchedMatrix(problem.observed_mass[equation.own_free], np.float64)
         weights = lane_weights(system.tracking_weights, steps, b.dtype)
         for chunk, times in enumerate(grid.state_times(chunks)):
             wanted = (
@@ -88,7 +88,7 @@ def right_hand_side(system: KKTSystem, steps: range) -> Array:
         last = problem.at(problem.terminal_target, grid.end).copy()
         if equation.fixed_values:
             last[equation.fixed] -= problem.at(equation.fixed_values, grid.end)
-        terminal = system.terminal_weight * (problem.observed_mass @ last)[equation.free]
+        terminal = system.terminal_weight * (problem.observed_mass @ last)[equation.own_free]
         b[0, -1, :, (len(steps) - 1) % LANES] += terminal
     forcing(problem, steps, system.scale, b[1])
     clear_padding(b, len(steps))

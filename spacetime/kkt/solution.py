@@ -13,6 +13,7 @@ from spacetime.discretization.problem import ControlProblem
 from spacetime.kkt.gain import FactoredGain, lane_weights
 from spacetime.kkt.operator import Blocks
 from spacetime.kkt.system import KKTSystem
+from spacetime.parallel.share import Share
 from spacetime.parallel.team import Team
 
 
@@ -56,12 +57,14 @@ class Solution:
         adjoint_scale = system.objective_scale * system.scale
         gain = FactoredGain(Blocks(system, float), self.steps) if actuator.dofs is None else None
         for chunk, lanes in enumerate(lane_steps(self.steps)):
-            full_state(self.problem, lanes, self.x[0, chunk], state)
-            vectors.scatter_rows(self.x[1, chunk], equation.free, adjoint_scale, adjoint)
+            y, q = map(system.share.gather, self.x[:, chunk])
+            full_state(self.problem, lanes, y, state)
+            vectors.scatter_rows(q, equation.free, adjoint_scale, adjoint)
             if self.control is not None:
                 control[:] = self.control[chunk]
             elif gain:
-                np.multiply(gain.control(chunk, self.x[1, chunk]), factors[chunk], out=control)
+                own = gain.control(chunk, self.x[1, chunk])
+                control[:] = factors[chunk] * system.control_share.gather(own)
             elif actuator.dofs is not None:
                 np.take(adjoint, actuator.dofs, axis=0, out=control, mode="clip")
                 control *= factors[chunk] / adjoint_scale
@@ -84,20 +87,26 @@ class Objective:
 
 def evaluate_objective(solution: Solution, team: Team) -> Objective:
     problem, grid = solution.problem, solution.problem.grid
-    observed = BatchedMatrix(problem.observed_mass, np.float64)
-    is_everywhere = problem.actuator.size == problem.equation.size
+    actuator, states, controls = (
+        problem.actuator,
+        problem.equation.share,
+        solution.system.control_share,
+    )
+    observed = BatchedMatrix(states.rows(problem.observed_mass), np.float64)
+    is_everywhere = actuator.size == problem.equation.size and actuator.dofs is not None
     cost = BatchedMatrix(
-        problem.actuator.region_mass if is_everywhere and problem.actuator.dofs is not None
-        else problem.actuator.mass, np.float64,
-    )  # fmt: skip
-    work = zeros((max(observed.shape[0], cost.shape[0]), LANES), np.float64)
+        controls.rows(actuator.region_mass if is_everywhere else actuator.mass), np.float64
+    )
+    work = zeros((max(states.count, controls.count), LANES), np.float64)
 
-    def weighted_square(matrix: BatchedMatrix, values: Array, weights: Array) -> float:
-        matrix.apply(values, work[: len(values)], weights)
-        return vectors.dot(values, work[: len(values)]) / 2
+    def weighted_square(
+        matrix: BatchedMatrix, share: Share, values: Array, weights: Array
+    ) -> float:
+        matrix.apply(values, work[: share.count], weights)
+        return vectors.dot(values[share.own], work[: share.count]) / 2
 
     def square(values: Array) -> float:
-        return float(values @ (problem.observed_mass @ values)) / 2
+        return float(values[states.own] @ (problem.observed_mass @ values)[states.own]) / 2
 
     parts = np.zeros(3)
     for chunk in solution.chunks():
@@ -112,9 +121,9 @@ def evaluate_objective(solution: Solution, team: Team) -> Objective:
             if problem.target:
                 miss = np.subtract(miss, problem.target(grid.state_times(chunk.lanes)), order="C")
             tracked = problem.weight * weights * grid.state_weights[chunk.lanes]
-            parts[0] += weighted_square(observed, miss, tracked)
+            parts[0] += weighted_square(observed, states, miss, tracked)
         costs = problem.beta * weights * grid.control_weights[chunk.lanes]
-        parts[2] += weighted_square(cost, chunk.control, costs)
+        parts[2] += weighted_square(cost, controls, chunk.control, costs)
     if grid.theta < 1 and solution.steps.start == 0 and problem.weight:
         first = problem.at(problem.initial, 0.0) - problem.at(problem.target, 0.0)
         parts[0] += problem.weight * grid.tau * (1 - grid.theta) * square(first)

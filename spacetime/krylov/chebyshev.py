@@ -13,6 +13,8 @@ from spacetime.backends.native.matrices import BatchedMatrix
 
 def jacobi_spectrum(matrix: Matrix, steps: int = 30) -> tuple[float, float]:
     """The range of the eigenvalues of ``matrix / diagonal``, by Lanczos, with a margin."""
+    if matrix.count_nonzero() == matrix.shape[0]:
+        return 1.0, 1.0
     scale = 1 / np.sqrt(matrix.diagonal())
     vector = np.random.default_rng(0).standard_normal(len(scale))
     vector /= np.linalg.norm(vector)
@@ -29,18 +31,25 @@ def jacobi_spectrum(matrix: Matrix, steps: int = 30) -> tuple[float, float]:
     return 0.9 * float(values[0]), 1.03 * float(values[-1])
 
 
+def chebyshev_weights(
+    low: float, high: float, accuracy: float
+) -> tuple[float, list[tuple[float, float, float]]]:
+    """The centre, and each step's weights of the last two iterates and of the correction."""
+    centre, radius = (high + low) / 2, (high - low) / (high + low)
+    steps = math.ceil(math.acosh(1 / accuracy) / math.acosh(1 / radius)) if radius else 1
+    weights, omega = [], 2.0
+    for step in range(1, steps):
+        omega = 1 / (1 - radius**2 * omega / 4)
+        weights.append((omega, (1 - omega) * (step > 1), omega))
+    return centre, weights
+
+
 class Chebyshev:
     """A fixed polynomial in the matrix, so symmetric, and within ``accuracy`` of its inverse."""
 
     def __init__(self, matrix: Matrix, dtype: np.dtype, accuracy: float) -> None:
-        is_diagonal = matrix.count_nonzero() == matrix.shape[0]
-        low, high = (1.0, 1.0) if is_diagonal else jacobi_spectrum(matrix)
-        centre, radius = (high + low) / 2, (high - low) / (high + low)
-        steps = math.ceil(math.acosh(1 / accuracy) / math.acosh(1 / radius)) if radius else 1
-        self._weights, omega = [], 2.0
-        for step in range(1, steps):
-            omega = 1 / (1 - radius**2 * omega / 4)
-            self._weights.append(np.array([omega, (1 - omega) * (step > 1), omega], dtype))
+        centre, weights = chebyshev_weights(*jacobi_spectrum(matrix), accuracy)
+        self._weights = [np.array(three, dtype) for three in weights]
         self._matrix = BatchedMatrix(matrix, dtype)
         self._inverse_diagonal = (1 / (centre * matrix.diagonal())).astype(dtype)
         self._other = zeros((matrix.shape[0], LANES), dtype)

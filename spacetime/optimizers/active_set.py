@@ -34,7 +34,7 @@ class BoundedRun(LinearRun):
     def _set_up(self, problem: ControlProblem) -> None:
         super()._set_up(problem)
         system, owned = self.solution.system, self.partition.owned
-        self._operator = self._solver.exact
+        self._operator = self.solver.exact
         self._projection = Projection(system, owned)
         self._N = BatchedMatrix(system.coupling, float)
         self._mask = self._projection.is_inactive.copy()
@@ -44,8 +44,8 @@ class BoundedRun(LinearRun):
         self._projection.update(x[1], max(1e-3 * self.options.rtol, 1e-15), keep_active_set)
         scale = self.solution.system.scale
         for chunk, u in enumerate(self._projection.control):
-            self._N.apply(u, out[1, chunk], scale, self._b[1, chunk])
-        out[0] = self._b[0]
+            self._N.apply(u, out[1, chunk], scale, self.rhs[1, chunk])
+        out[0] = self.rhs[0]
         self._operator.residual(out, x, 1.0, out, with_gain=False)
 
     def _count(self, mask: Array) -> int:
@@ -58,10 +58,10 @@ class BoundedRun(LinearRun):
         if changed:
             self._mask = mask.copy()
             wide, inactive = widened_steps(partition, unpack(mask, len(partition.owned)))
-            system = prepare_system(self.solution.problem, partition)
+            system = prepare_system(self.solution.problem, partition, self.backend)
             system.hold(wide, inactive)
-            del self._solver
-            self._solver = LinearSolver(system, partition, self.options, self._hierarchy)
+            del self.solver
+            self.solver = LinearSolver(system, partition, self.options)
         return changed
 
     def _line_search(self, x: Array, step: Array, residual: Array, must_finish: bool) -> float:
@@ -91,7 +91,7 @@ class BoundedRun(LinearRun):
         """Keep state and adjoint under another β; return the new residual."""
         earlier, projection = self.solution, self._projection
         if beta != earlier.problem.beta:
-            del self._solver
+            del self.solver
             self._set_up(replace(self.problem, beta=beta))
             self.solution.x[...] = earlier.x
             self.solution.x[1] *= earlier.system.scale / self.solution.system.scale
@@ -104,7 +104,7 @@ class BoundedRun(LinearRun):
     def _record(self, outcome: Outcome, residual: Array, linear: Outcome, **figures: float) -> None:
         solution, rtol = self.solution, self.options.rtol
         control_size = self.partition.team.total(self._projection.size_squared()) ** 0.5
-        outcome.residual = self._solver.error_of(
+        outcome.residual = self.solver.error_of(
             residual, solution.x, control_size * solution.system.scale, rtol
         )
         outcome.converged = outcome.residual <= rtol and solution.problem.beta == self.problem.beta
@@ -114,7 +114,7 @@ class BoundedRun(LinearRun):
 
     def _start(self, outcome: Outcome) -> int:
         """From the solution without bounds. Returns the powers of ten that β is raised by."""
-        linear = self._solver.solve(self._b, self.solution.x, _FORCING, MAX_ITERATIONS)
+        linear = self.solver.solve(self.rhs, self.solution.x, _FORCING, MAX_ITERATIONS)
         residual, stages = self._move_to(self.problem.beta), 0
         if self._count(~self._projection.is_inactive):
             decay = self.solution.system.slowest_decay(self.problem.grid.steps)
@@ -122,7 +122,7 @@ class BoundedRun(LinearRun):
             self._move_to(self.problem.beta * 10**stages)
         if stages or not self._count(~self._projection.is_inactive):
             rtol = _FORCING if stages else self.options.rtol / 2
-            self._solver.solve(self._b, self.solution.x, rtol, MAX_ITERATIONS, outcome=linear)
+            self.solver.solve(self.rhs, self.solution.x, rtol, MAX_ITERATIONS, outcome=linear)
             residual = self._move_to(self.solution.problem.beta)
         self._record(outcome, residual, linear, changed=0, step=1)
         return stages
@@ -144,7 +144,7 @@ class BoundedRun(LinearRun):
             changed, step = self._follow_active_set(), zeros_like(residual)
             wanted = 0.1 * self.options.rtol / outcome.residual
             forcing = np.clip(wanted, _FORCING if changed else 1e-5, 0.1)
-            linear = self._solver.solve(residual, step, forcing, MAX_ITERATIONS)
+            linear = self.solver.solve(residual, step, forcing, MAX_ITERATIONS)
             length = self._line_search(self.solution.x, step, residual, must_finish=is_new_stage)
             self._record(outcome, residual, linear, changed=changed, step=length)
             monitor(outcome)

@@ -21,12 +21,18 @@ def common(first: range, second: range) -> range:
 
 @dataclass(frozen=True)
 class Partition:
-    """A rank owns the steps of its slabs, without their overlap."""
+    """A rank owns the steps of its slabs, without their overlap. ``team`` runs along time."""
 
     team: Team
     steps: int
     slabs: int
     overlap: int
+    space_team: Team | None = None  # the ranks that share this one's slabs
+    whole_team: Team | None = None
+
+    @property
+    def everyone(self) -> Team:
+        return self.whole_team or self.team
 
     @cached_property
     def _cores(self) -> list[range]:

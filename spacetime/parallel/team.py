@@ -58,7 +58,7 @@ class Team:
             _wait([self.comm.Iallreduce(MPI.IN_PLACE, piece) for piece in _pieces(values)])
 
     def sum(self, values: Sequence[float] | Array) -> Array:
-        total = np.array(values, np.float64)
+        total = np.array(values, np.float64, order="C")
         self.add_up(total)
         return total
 
@@ -66,7 +66,7 @@ class Team:
         return float(self.sum([value])[0])
 
     def maxima(self, values: Sequence[float] | Array) -> Array:
-        largest = np.array(values, np.float64)
+        largest = np.array(values, np.float64, order="C")
         if self.size > 1:
             _wait([self.comm.Iallreduce(MPI.IN_PLACE, largest, MPI.MAX)])
         return largest

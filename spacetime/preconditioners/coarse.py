@@ -18,10 +18,6 @@ from spacetime.krylov.base import Operator, Workspace
 from spacetime.parallel.partition import Partition
 
 
-def _galerkin(matrix: Matrix, Z: Array) -> Array:
-    return Z.T @ (matrix @ Z)
-
-
 def _thinned(block: Array) -> Matrix:
     """Eigenvectors decouple the modes, and the factorisation should see that."""
     return sp.csr_matrix(np.where(np.abs(block) > 1e-9 * np.abs(block).max(), block, 0))
@@ -33,8 +29,10 @@ class CoarseSolver:
     def __init__(self, system: KKTSystem, partition: Partition, Z: Array) -> None:
         self._team, steps = partition.team, partition.owned
         self._count = m = Z.shape[1]
-        E = system.state_operator(steps).map(lambda matrix: _thinned(_galerkin(matrix, Z)))
-        Q = _thinned(_galerkin(system.observed, Z))
+        E = system.state_operator(steps).map(
+            lambda matrix: _thinned(system.share.galerkin(matrix, Z))
+        )
+        Q = _thinned(system.share.galerkin(system.observed, Z))
         gains = [_thinned(G) for G in projected_gains(system, steps, Z)]
 
         def series(blocks: list[Matrix], weights: Array) -> Matrix:
@@ -61,9 +59,13 @@ class CoarseSolver:
         m, size = self._count, self._local.shape[0]
         inflow = np.zeros((2 * m, 2 * m))
         if steps.start > 0:
-            inflow[:m, :m] = _thinned(_galerkin(system.before(steps.start - 1), Z)).toarray()
+            inflow[:m, :m] = _thinned(
+                system.share.galerkin(system.before(steps.start - 1), Z)
+            ).toarray()
         if steps.stop < system.grid.steps:
-            inflow[m:, m:] = _thinned(_galerkin(system.before(steps.stop - 1), Z)).toarray().T
+            inflow[m:, m:] = (
+                _thinned(system.share.galerkin(system.before(steps.stop - 1), Z)).toarray().T
+            )
         self._edges, self._inflow = np.r_[:m, size - m : size], inflow
         loads = np.zeros((size, 2 * m))
         loads[self._edges] = inflow
@@ -112,6 +114,7 @@ class CoarseLevel:
 
     def _coefficients(self, r: Array) -> Array:
         restricted = np.array([unpack(field, self._steps) for field in self._Z.T @ r])
+        restricted = self._operator.blocks.system.share.sum(restricted)
         return np.array([pack(field, r.dtype) for field in self._solver.solve(restricted)])
 
     def around(self, slabs: Operator) -> Operator:

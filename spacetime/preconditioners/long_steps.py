@@ -10,7 +10,6 @@ import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.backends.native import vectors
-from spacetime.backends.native.hierarchy import Hierarchy
 from spacetime.backends.native.layout import LANES, chunk_count
 from spacetime.discretization.time_grid import TimeGrid
 from spacetime.kkt.operator import Blocks, KKTOperator
@@ -33,17 +32,18 @@ def _interpolation(steps: int, long_steps: int, owned: range) -> Array:
 
 class LongStepLevel:
     def __init__(
-        self, operator: KKTOperator, partition: Partition, hierarchy: Hierarchy, count: int,
+        self, operator: KKTOperator, partition: Partition, count: int,
         dtype: np.dtype,
     ) -> None:  # fmt: skip
         problem, steps = operator.blocks.system.problem, range(count)
         assert problem.grid.time is not None
         changes = {"steps": count, "weights": "rectangle", "scheme": "backward-euler"}
         system = KKTSystem(
-            replace(problem, grid=TimeGrid(problem.grid.time.model_copy(update=changes)))
+            replace(problem, grid=TimeGrid(problem.grid.time.model_copy(update=changes))),
+            operator.blocks.system.backend,
         )
         blocks, matching = Blocks(system, dtype), match(system)
-        H = StateSolvers(system, matching.shift, hierarchy, dtype).on(steps)
+        H = StateSolvers(system, matching.shift, dtype).on(steps)
         self._solver = FactoredPreconditioner(blocks, steps, matching, H)
         self._values = blocks.zeros(steps)
         self._operator, self._team, self._work = operator, partition.team, Workspace()

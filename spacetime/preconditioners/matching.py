@@ -28,10 +28,10 @@ class Matching:
 
 def _boundary_strength(system: KKTSystem, G: Matrix) -> float:
     """The root of the depth to which a boundary control steers the state."""
-    on = G.diagonal() > 0
-    cell = float(np.median(system.mass.diagonal()[on] / G.diagonal()[on]))
+    share, volumes, areas = system.share, system.own_diagonal(system.mass), system.own_diagonal(G)
+    cell = float(share.sum(volumes[areas > 0].sum())) / float(share.sum(areas.sum()))
     depth = (system.scale * system.equation.diffusion) ** (2 / 3)
-    return float(np.sqrt(min(max(depth, cell), system.mass.sum() / G.sum())))
+    return float(np.sqrt(min(max(depth, cell), share.total(system.mass) / share.total(G))))
 
 
 def _with_bounds(system: KKTSystem, unbounded: Matching) -> Matching:
@@ -44,15 +44,15 @@ def _with_bounds(system: KKTSystem, unbounded: Matching) -> Matching:
 
 def match(system: KKTSystem) -> Matching:
     G, Q, mass = system.controlled, system.observed, system.mass
-    observed = Q.diagonal() > 0
-    controlled = G.diagonal() > 0 if G is not None else np.zeros_like(observed)
+    observed = system.own_diagonal(Q) > 0
+    controlled = system.own_diagonal(G) > 0 if G is not None else np.zeros_like(observed)
     is_distributed = system.problem.actuator.kind == "distributed"
     tracks = system.problem.weight > 0
     by_control, feedback, shift = True, np.zeros(system.grid.steps), sp.csr_matrix(mass.shape)
-    if G is not None and tracks and observed[controlled].all():
+    if G is not None and tracks and not system.share.max((controlled & ~observed).any()):
         strength = 1.0 if is_distributed else _boundary_strength(system, G)
         feedback, shift = strength / system.control_weights, G if strength == 1 else strength * G
-    elif is_distributed and tracks and controlled[observed].all():
+    elif is_distributed and tracks and not system.share.max((observed & ~controlled).any()):
         by_control, feedback, shift = False, 1 / system.state_weights, Q
     if system.is_held:
         return _with_bounds(system, Matching(by_control, feedback, shift, False))

@@ -5,9 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from spacetime.arrays import Array, Matrix
-from spacetime.backends.native.hierarchy import Hierarchy
-from spacetime.backends.native.layout import pack, unpack
+from spacetime.arrays import Array
+from spacetime.backends.native.layout import LANES
 from spacetime.kkt.system import KKTSystem
 from spacetime.preconditioners.steady import SteadySolver
 
@@ -38,51 +37,41 @@ class ModeLimits:
         return min(max(int(slow), self.fewest), self.most)
 
 
-def _from_multigrid(system: KKTSystem, hierarchy: Hierarchy, limits: ModeLimits) -> Array:
-    """From the coarsest level that resolves the modes, interpolated to the mesh."""
-    coarsening, size = system.equation.coarsening, system.field_size
-    transfers = hierarchy.prolongations
-    first = int(coarsening.prolongation is not None)
+def _from_coarse_spaces(system: KKTSystem, limits: ModeLimits) -> Array:
+    """From the coarsest space that resolves the modes, interpolated to the mesh."""
+    size = system.field_size
     mass = system.mass[:size, :size] if size < system.size else system.mass
-    if first:
-        mass = transfers[0].T @ mass @ transfers[0]
-    levels: list[tuple[Matrix, Matrix]] = [(coarsening.laplacian, mass)]
-    for P in transfers[first:]:
-        R = P.T.tocsr()
-        levels.append((R @ levels[-1][0] @ P, R @ levels[-1][1] @ P))
-    depth = len(levels) - 1
-    modes = np.zeros((levels[depth][0].shape[0], 0))
-    for finer in range(depth, -1, -1):
-        L, M = levels[finer]
-        if L.shape[0] > _LARGEST_DENSE:
+    modes, transfers = np.zeros((system.field_share.count, 0)), []
+    for space in system.backend.coarse_spaces(mass, system.field_share):
+        if space.mass.shape[0] > _LARGEST_DENSE:
             break
-        rates, vectors = _ritz(L.toarray(), M.toarray())
-        modes, depth = vectors[:, : limits.count(rates)], finer
-        # Coarse levels overestimate the rates, so look well past the limit before trusting one.
+        rates, vectors = _ritz(space.laplacian.toarray(), space.mass.toarray())
+        modes, transfers = vectors[:, : limits.count(rates)], space.prolongations
+        # Coarse spaces overestimate the rates, so look well past the limit before trusting one.
         if _DOFS_PER_MODE * limits.count(rates, margin=2) <= len(rates):
             break
-    for P in reversed(transfers[: first + depth]):
+    for P in reversed(transfers):
         modes = P @ modes
     return modes
 
 
-def _solenoidal(system: KKTSystem, hierarchy: Hierarchy, limits: ModeLimits) -> Array:
+def _solenoidal(system: KKTSystem, limits: ModeLimits) -> Array:
     """One step of inverse iteration with the Stokes operator leaves divergence-free modes."""
-    wider = ModeLimits(limits.rate, 2 * limits.fewest, 2 * limits.most)
-    guesses = _from_multigrid(system, hierarchy, wider)
-    if not guesses.shape[1]:
-        return guesses
-    size, count = system.field_size, guesses.shape[1]
-    mass, equation = system.mass[:size, :size], system.equation
-    solver = SteadySolver(equation, hierarchy, shift=equation.growth + limits.rate / 10)
-    loads = np.pad(mass @ guesses, ((0, system.size - size), (0, 0)))
-    solved = np.array([solver.solve(chunk, 1e-7)[0] for chunk in pack(loads.T)])
-    basis = unpack(solved, count).T[:size]
-    stiffness = solver.system.now(0)[:size, :size]
-    rates, modes = _ritz(basis.T @ (stiffness @ basis), basis.T @ (mass @ basis))
-    return np.pad(basis @ modes[:, : limits.count(rates)], ((0, system.size - size), (0, 0)))
+    guesses = _from_coarse_spaces(
+        system, ModeLimits(limits.rate, 2 * limits.fewest, 2 * limits.most)
+    )
+    share, count, split = system.share, guesses.shape[1], len(guesses)
+    basis = np.pad(guesses, ((0, share.count - split), (0, 0)))
+    if not count:
+        return basis
+    equation = system.equation
+    solver = SteadySolver(equation, system.backend, shift=equation.growth + limits.rate / 10)
+    for columns in (basis[:, start : start + LANES] for start in range(0, count, LANES)):
+        columns[:split] = solver.solve(share.multiply(system.mass, columns), 1e-7)[0][:split]
+    rates, modes = _ritz(*(share.galerkin(A, basis) for A in (solver.system.now(0), system.mass)))
+    return basis @ modes[:, : limits.count(rates)]
 
 
-def smooth_modes(system: KKTSystem, hierarchy: Hierarchy, limits: ModeLimits) -> Array:
-    """``[free dof, mode]``, orthonormal in the mass matrix."""
-    return (_solenoidal if system.equation.flow else _from_multigrid)(system, hierarchy, limits)
+def smooth_modes(system: KKTSystem, limits: ModeLimits) -> Array:
+    """``[own free dof, mode]``, orthonormal in the mass matrix."""
+    return (_solenoidal if system.equation.flow else _from_coarse_spaces)(system, limits)

@@ -37,7 +37,7 @@ class FactoredPreconditioner:
         first, second = (0, 1) if self._by_control else (1, 0)
         forward, given = not self._by_control, self._given
 
-        cycle = self._H.begin(forward)
+        cycle = self._H.begin(forward, len(self._steps))
         for chunk in in_time_order(r.shape[1], forward):
             vectors.combine(
                 1.0,
@@ -48,7 +48,7 @@ class FactoredPreconditioner:
             )
             cycle(chunk, given, z[first, chunk])
 
-        cycle = self._H.begin(not forward)
+        cycle = self._H.begin(not forward, len(self._steps))
         for chunk in in_time_order(r.shape[1], not forward):
             h, out = z[first, chunk], z[second, chunk]
             if self._by_control:

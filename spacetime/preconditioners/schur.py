@@ -10,15 +10,13 @@ from collections.abc import Callable
 import numpy as np
 
 from spacetime.arrays import Array
+from spacetime.backends.interface import ChunkSolver, MassSolver, Product
 from spacetime.backends.native import vectors
 from spacetime.backends.native.layout import clear_padding
-from spacetime.backends.native.matrices import BatchedMatrix
-from spacetime.backends.native.multigrid import ChunkSolver
 from spacetime.backends.steps import in_time_order
 from spacetime.kkt.gain import lane_weights
 from spacetime.kkt.operator import Blocks, SlabOperator
 from spacetime.krylov.base import LinearSystem, Workspace
-from spacetime.krylov.chebyshev import Chebyshev
 from spacetime.krylov.minres import minres
 from spacetime.parallel.team import Team
 from spacetime.preconditioners.state_solver import StateSolver
@@ -33,12 +31,13 @@ class SchurPreconditioner:
     """Symmetric and positive definite."""
 
     def __init__(self, blocks: Blocks, steps: range, H: StateSolver) -> None:
-        system, dtype, size = blocks.system, blocks.dtype, blocks.system.field_size
-        self._steps, self._H, self._size, self._scale = steps, H, size, system.scale
+        system, dtype, share = blocks.system, blocks.dtype, blocks.system.field_share
+        self._steps, self._H, self._size, self._scale = steps, H, share.count, system.scale
 
-        def mass_operators() -> tuple[BatchedMatrix, Chebyshev]:
-            mass = system.mass[:size, :size]
-            return BatchedMatrix(mass, dtype), Chebyshev(mass, dtype, MASS_ACCURACY)
+        def mass_operators() -> tuple[Product, MassSolver]:
+            backend, mass = system.backend, system.mass[: share.size, : share.size]
+            solver = backend.mass_solver(mass, dtype, MASS_ACCURACY, share)
+            return backend.product(mass, dtype, share, share), solver
 
         self._mass, self._mass_solver = blocks.shared("mass solver", mass_operators)
         # Steps that the objective does not see still need a positive weight.
@@ -50,15 +49,15 @@ class SchurPreconditioner:
         self._work = blocks.scratch("given")
 
     def _sandwich(
-        self, begin: Callable[[bool], ChunkSolver], middle: BatchedMatrix, scales: Array, r: Array,
+        self, begin: Callable[[bool, int], ChunkSolver], middle: Product, scales: Array, r: Array,
         z: Array,
     ) -> None:  # fmt: skip
         """z = Sᵀ · scales · middle · S r, for the solver S."""
-        work, solve = self._work[: middle.shape[0]], begin(True)
+        work, solve = self._work[: r.shape[1]], begin(True, len(self._steps))
         for chunk in range(len(r)):
             solve(chunk, r[chunk], work)
             middle.apply(work, z[chunk], scales[chunk])
-        solve = begin(False)
+        solve = begin(False, len(self._steps))
         for chunk in in_time_order(len(r), forward=False):
             work[...] = z[chunk]
             solve(chunk, work, z[chunk])
@@ -91,7 +90,9 @@ class SlabMinres:
             SlabOperator(blocks, steps),
             SchurPreconditioner(blocks, steps, H),
         )
-        self._system = LinearSystem(operator.apply, preconditioner.apply, Team.alone())
+        self._system = LinearSystem(
+            operator.apply, preconditioner.apply, blocks.system.share.team or Team.alone()
+        )
         self._work = blocks.shared("minres", Workspace)
 
     def solve(self, r: Array, z: Array) -> int:

@@ -6,22 +6,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from spacetime.arrays import Matrix
-from spacetime.backends.native.hierarchy import Hierarchy, algebraic_prolongations
-from spacetime.backends.native.multigrid import Multigrid
+from spacetime.backends.interface import Cycle
 from spacetime.backends.steps import StepMatrices
-from spacetime.discretization.equation import Equation
 from spacetime.kkt.system import KKTSystem
 from spacetime.preconditioners.stokes import PressureSolver, StokesSolver
 
-StateSolver = Multigrid | StokesSolver
-
-
-def build_hierarchy(equation: Equation) -> Hierarchy:
-    coarsening = equation.coarsening
-    prolongations = algebraic_prolongations(coarsening.laplacian)
-    if coarsening.prolongation is not None:
-        prolongations.insert(0, coarsening.prolongation)
-    return Hierarchy(prolongations, coarsening.block, coarsening.orders)
+StateSolver = Cycle | StokesSolver
 
 
 class StateSolvers:
@@ -31,17 +21,16 @@ class StateSolvers:
         self,
         system: KKTSystem,
         shift: Matrix,
-        hierarchy: Hierarchy,
         dtype: np.dtype,
         follows_active_set: bool = False,
     ) -> None:
-        self._system, self._hierarchy, self._dtype = system, hierarchy, dtype
+        self._system, self._dtype, share = system, dtype, system.share
         # A growing or singular operator has no stable V-cycle; the Krylov method makes up for it.
         lift = system.scale * system.equation.growth
-        if system.grid.is_steady and (follows_active_set or not shift.nnz):
+        if system.grid.is_steady and (follows_active_set or not share.total(shift)):
             constant = np.arange(system.size) < system.field_size
-            response = np.abs(system.now(0) @ constant)[constant].sum()
-            if response <= 1e-12 * system.now(0).diagonal().sum():
+            response = share.sum(np.abs(system.now(0) @ constant * constant)[share.own].sum())
+            if response <= 1e-12 * share.sum(system.own_diagonal(system.now(0)).sum()):
                 lift += system.scale * system.equation.diffusion / system.equation.extent**2
         self._held_shift = shift if follows_active_set else None
         self._shift = 0 * shift if follows_active_set else shift
@@ -49,7 +38,7 @@ class StateSolvers:
             self._shift = self._shift + lift * system.mass
         self._pressure = None
         if system.equation.flow:
-            mean_shift = shift.sum() / system.mass.sum() + lift
+            mean_shift = share.total(shift) / share.total(system.mass) + lift
             self._pressure = PressureSolver(system, mean_shift, dtype)
         self._made: dict[range | None, StateSolver] = {}
 
@@ -66,7 +55,7 @@ class StateSolvers:
             if self._pressure:
                 size = self._system.field_size
                 H = H.map(lambda matrix: sp.csr_matrix(matrix[:size, :size]))
-            cycle = Multigrid(H, self._hierarchy, self._dtype)
+            cycle = self._system.backend.state_cycle(H, self._dtype, self._system.field_share)
             self._made[key] = (
                 StokesSolver(cycle, self._pressure, self._dtype) if self._pressure else cycle
             )

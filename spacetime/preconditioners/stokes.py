@@ -4,14 +4,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from spacetime.arrays import Array
+from spacetime.backends.interface import ChunkSolver, Cycle
 from spacetime.backends.native import vectors
-from spacetime.backends.native.hierarchy import Hierarchy, algebraic_prolongations
 from spacetime.backends.native.layout import LANES, zeros
-from spacetime.backends.native.matrices import BatchedMatrix, BatchedSteps
-from spacetime.backends.native.multigrid import ChunkSolver, Multigrid
+from spacetime.backends.native.matrices import BatchedSteps
 from spacetime.backends.steps import StepMatrices
 from spacetime.kkt.system import KKTSystem
-from spacetime.krylov.chebyshev import Chebyshev
 
 # The viscous Schur complement lies below the mass matrix; this centres it.
 _VISCOUS_WEIGHT = 1.4
@@ -26,18 +24,22 @@ class PressureSolver:
     def __init__(self, system: KKTSystem, shift: float, dtype: np.dtype) -> None:
         flow, grid, s = system.equation.flow, system.grid, system.scale
         assert flow is not None and system.constraint is not None
-        size = flow.space.size
-        self._volumes = (flow.volumes / flow.volumes.sum()).astype(dtype) if flow.enclosed else None
+        backend, velocities = system.backend, system.field_share
+        self._share = share = system.pressure_share
+        self.sizes = velocities.count, (size := share.count)
+        self._volumes = (
+            (flow.volumes / flow.volumes.sum())[share.own].astype(dtype) if flow.enclosed else None
+        )
         laplacian = flow.laplacian
         if flow.enclosed:  # the constant is projected out, so any small shift will do
             laplacian = (laplacian + sp.diags(flow.volumes / system.equation.extent**2)).tocsr()
         steady = StepMatrices([laplacian], [0 * laplacian], symmetric=True)
-        self._multigrid = Multigrid(steady, Hierarchy(algebraic_prolongations(laplacian)), dtype)
-        self._mass = Chebyshev(flow.mass_over_viscosity, dtype, accuracy=0.1)
-        self.laplacian = BatchedMatrix(laplacian, dtype)
+        self._multigrid = backend.pressure_cycle(steady, dtype, share)
+        self._mass = backend.mass_solver(flow.mass_over_viscosity, dtype, 0.1, share)
+        self.laplacian = backend.product(laplacian, dtype, share, share)
         divergence = s * system.constraint[system.field_size :, : system.field_size]
-        self.divergence = BatchedMatrix(divergence, dtype)
-        self.gradient = BatchedMatrix(divergence.T, dtype)
+        self.divergence = backend.product(divergence, dtype, share, velocities)
+        self.gradient = backend.transposed_product(divergence, dtype, share, velocities)
 
         def in_time(now: float, before: float) -> BatchedSteps:
             identity = sp.identity(size, format="csr")
@@ -51,26 +53,29 @@ class PressureSolver:
     def _balanced(self, b: Array) -> Array:
         if self._volumes is None:
             return b
-        return np.subtract(b, np.outer(self._volumes, np.einsum("il->l", b)), out=self._given)
+        return np.subtract(
+            b,
+            np.outer(self._volumes, self._share.sum(np.einsum("il->l", b)).astype(b.dtype)),
+            out=self._given,
+        )
 
     def _centre(self, x: Array) -> None:
         if self._volumes is not None:
-            x -= self._volumes @ x
+            x -= self._share.sum(self._volumes @ x)
 
     def solve_laplacian(self, b: Array, x: Array) -> None:
-        self._multigrid.begin(True)(0, self._balanced(b), x)
+        self._multigrid.begin(True, LANES)(0, self._balanced(b), x)
         self._centre(x)
 
-    def begin(self, forward: bool) -> ChunkSolver:
+    def begin(self, forward: bool, steps: int) -> ChunkSolver:
         inertial, viscous = (
             term if forward else term.reversed() for term in (self._inertial, self._viscous)
         )
         carries = inertial.new_carry(), viscous.new_carry()
-        cycle = self._multigrid.begin(True)
 
         def solve(chunk: int, b: Array, x: Array) -> None:
             b = self._balanced(b)
-            cycle(0, b, self._work)
+            self._multigrid.begin(True, min(steps - chunk * LANES, LANES))(0, b, self._work)
             inertial.apply(0, carries[0], self._work, x)
             self._mass.apply(b, self._work)
             viscous.apply(0, carries[1], self._work, x, base=x)
@@ -82,15 +87,15 @@ class PressureSolver:
 class StokesSolver:
     """Block LDU factors, with V-cycles for the velocity."""
 
-    def __init__(self, velocity: Multigrid, pressure: PressureSolver, dtype: np.dtype) -> None:
+    def __init__(self, velocity: Cycle, pressure: PressureSolver, dtype: np.dtype) -> None:
         self.velocity, self.pressure = velocity, pressure
-        self._split, pressure_size = pressure.gradient.shape
+        self._split, pressure_size = pressure.sizes
         self._force = zeros((self._split, LANES), dtype)
         self._excess = zeros((pressure_size, LANES), dtype)
 
-    def begin(self, forward: bool) -> ChunkSolver:
-        predict, correct = self.velocity.begin(forward), self.velocity.begin(forward)
-        project, split = self.pressure.begin(forward), self._split
+    def begin(self, forward: bool, steps: int) -> ChunkSolver:
+        predict, correct = self.velocity.begin(forward, steps), self.velocity.begin(forward, steps)
+        project, split = self.pressure.begin(forward, steps), self._split
 
         def solve(chunk: int, b: Array, x: Array) -> None:
             predict(chunk, b[:split], x[:split])

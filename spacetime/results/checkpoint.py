@@ -84,7 +84,9 @@ class Checkpoint:
         def rows() -> Iterator[Rows]:
             for name, unknown in unknowns.items():
                 for steps in unknown.pieces():
-                    yield f"iterate/{name}/values", steps.start, unknown.read(steps)
+                    values, team = unknown.read(steps), unknown.share and unknown.share.team
+                    if not team or team.rank == 0:
+                        yield f"iterate/{name}/values", steps.start, values
 
         def finish(_: Path) -> None:
             if self.path.exists() and not self._is_ours():

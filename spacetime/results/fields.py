@@ -147,7 +147,9 @@ class ControlAnswer:
         return field_layouts(self.solution.problem)
 
     def rows(self) -> Iterator[Rows]:
-        return field_rows(self.solution)
+        """Every rank of a slab takes part in gathering them, and the first one has them."""
+        team = self.solution.system.share.team
+        return (rows for rows in field_rows(self.solution) if team is None or team.rank == 0)
 
     def objective(self, team: Team) -> Objective:
         return evaluate_objective(self.solution, team)

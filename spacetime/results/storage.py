@@ -17,7 +17,7 @@ import numpy as np
 import psutil
 
 from spacetime.arrays import Array
-from spacetime.errors import OutputError
+from spacetime.errors import OutputError, draining
 
 if TYPE_CHECKING:  # readers use this file too, and must not start MPI
     from spacetime.parallel.team import Team
@@ -103,7 +103,13 @@ def write_together(
                 remove_abandoned(path)
                 offsets = _lay_out(partial, shapes, describe)
         offsets = team.from_first(offsets)
-        with team.together(), storing(path), open(partial, "r+b", buffering=0) as file:
+        rows = iter(rows)
+        with (
+            team.together(),
+            storing(path),
+            draining(rows),
+            open(partial, "r+b", buffering=0) as file,
+        ):
             for name, first, values in rows:
                 _write_at(file.fileno(), offsets[name] + 8 * first * values[0].size, values)
             os.fsync(file.fileno())

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from spacetime.arrays import Array
 from spacetime.backends.native.layout import LANES
+from spacetime.parallel.share import Share
 
 
 @dataclass
@@ -51,6 +52,7 @@ class Unknown:
     steps: range
     rows: int
     scale: float = 1.0
+    share: Share | None = None
 
     def pieces(self) -> Iterator[range]:
         return (self.steps[start : start + LANES] for start in range(0, len(self.steps), LANES))
@@ -59,7 +61,11 @@ class Unknown:
         return self.values[(steps.start - self.steps.start) // LANES, :, : len(steps)].T
 
     def read(self, steps: range) -> Array:
-        return self.scale * self._view(steps)
+        """``[step, dof]`` on all dofs; collective over a slab."""
+        own = self._view(steps)
+        return self.scale * (self.share.gather(own.T).T if self.share else own)
 
     def write(self, steps: range, values: Array) -> None:
-        self._view(steps)[...] = values / self.scale
+        self._view(steps)[...] = (
+            values[:, self.share.own if self.share else slice(None)] / self.scale
+        )

@@ -11,7 +11,6 @@ import math
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.backends.native.hierarchy import Hierarchy
 from spacetime.case.schema import Solver
 from spacetime.kkt.accuracy import ErrorGauge
 from spacetime.kkt.operator import Blocks, KKTOperator
@@ -30,10 +29,8 @@ _PATIENCE = 100  # a cycle has stalled if so many iterations do not halve its re
 
 
 class LinearSolver:
-    def __init__(
-        self, system: KKTSystem, partition: Partition, options: Solver, hierarchy: Hierarchy
-    ) -> None:
-        self.system, self.partition, self._hierarchy = system, partition, hierarchy
+    def __init__(self, system: KKTSystem, partition: Partition, options: Solver) -> None:
+        self.system, self.partition = system, partition
         self._matching = match(system)
         self.exact = KKTOperator(Blocks(system, np.float64), partition)
         self._weights = system.residual_weights(partition.owned.start, system.mass)
@@ -44,11 +41,9 @@ class LinearSolver:
         self._operator = self.exact
         if plan.krylov_dtype != np.float64:
             self._operator = KKTOperator(Blocks(self.system, plan.krylov_dtype), partition)
-        self.preconditioner = Preconditioner(
-            self._operator, partition, plan, self._matching, self._hierarchy
-        )
+        self.preconditioner = Preconditioner(self._operator, partition, plan, self._matching)
         self._krylov = LinearSystem(
-            self._operator.apply, self.preconditioner.apply, partition.team, self._weights
+            self._operator.apply, self.preconditioner.apply, partition.everyone, self._weights
         )
         self._gauge = ErrorGauge([self.exact.blocks, self._operator.blocks], partition)
         self.system.release_matrices()

@@ -3,22 +3,22 @@
 from dataclasses import dataclass
 from typing import Any
 
+from spacetime.backends.interface import Backend
 from spacetime.case.schema import Solver
 from spacetime.discretization.problem import ControlProblem
 from spacetime.kkt.rhs import right_hand_side
 from spacetime.kkt.solution import Solution
 from spacetime.kkt.system import KKTSystem
 from spacetime.parallel.partition import Partition
-from spacetime.preconditioners.state_solver import build_hierarchy
 from spacetime.results.fields import ControlAnswer
 from spacetime.solver.iterate import Monitor, Outcome, Unknown
 from spacetime.solver.linear import LinearSolver
 from spacetime.solver.plan import MAX_ITERATIONS
 
 
-def prepare_system(problem: ControlProblem, partition: Partition) -> KKTSystem:
+def prepare_system(problem: ControlProblem, partition: Partition, backend: Backend) -> KKTSystem:
     """Assembles all that this rank's steps need, so that bad data shows before any message."""
-    system = KKTSystem(problem)
+    system = KKTSystem(problem, backend)
     wide = partition.widened(partition.owned)
     for step in range(max(wide.start - 1, 0), wide.stop) if system.varies else [0]:
         system.now(step)
@@ -29,6 +29,8 @@ def describe_method(solver: LinearSolver) -> dict[str, Any]:
     plan = solver.plan
     return {
         "slab_solver": plan.slab_solver,
+        "backend": solver.system.backend.name,
+        "space_ranks": solver.system.share.ranks,
         "overlap": solver.partition.overlap,
         "coarse_modes": solver.preconditioner.coarse_modes,
         "coarse_steps": solver.preconditioner.long_steps,
@@ -40,8 +42,10 @@ def state_and_adjoint(solution: Solution) -> dict[str, Unknown]:
     system = solution.system
     layout = system.equation.free, solution.steps, system.grid.steps
     return {
-        "state": Unknown(solution.x[0], *layout),
-        "adjoint": Unknown(solution.x[1], *layout, system.objective_scale * system.scale),
+        "state": Unknown(solution.x[0], *layout, share=system.share),
+        "adjoint": Unknown(
+            solution.x[1], *layout, system.objective_scale * system.scale, system.share
+        ),
     }
 
 
@@ -50,21 +54,21 @@ class LinearRun:
     problem: ControlProblem
     partition: Partition
     options: Solver
+    backend: Backend
 
     def __post_init__(self) -> None:
-        self._hierarchy = build_hierarchy(self.problem.equation)
         self._set_up(self.problem)
 
     def _set_up(self, problem: ControlProblem) -> None:
-        with self.partition.team.together():
-            system = prepare_system(problem, self.partition)
-            self._b = right_hand_side(system, self.partition.owned)
-        self._solver = LinearSolver(system, self.partition, self.options, self._hierarchy)
-        self.solution = Solution(system, self.partition.owned, self._solver.zeros())
+        with self.partition.everyone.together():
+            system = prepare_system(problem, self.partition, self.backend)
+            self.rhs = right_hand_side(system, self.partition.owned)
+        self.solver = LinearSolver(system, self.partition, self.options)
+        self.solution = Solution(system, self.partition.owned, self.solver.zeros())
 
     @property
     def choices(self) -> dict[str, Any]:
-        return describe_method(self._solver)
+        return describe_method(self.solver)
 
     @property
     def unknowns(self) -> dict[str, Unknown]:
@@ -72,7 +76,7 @@ class LinearRun:
 
     def solve(self, monitor: Monitor, outcome: Outcome) -> Outcome:
         limit, rtol = self.options.max_iterations or MAX_ITERATIONS, self.options.rtol
-        return self._solver.solve(self._b, self.solution.x, rtol, limit, monitor, outcome)
+        return self.solver.solve(self.rhs, self.solution.x, rtol, limit, monitor, outcome)
 
     def answer(self) -> ControlAnswer:
         return ControlAnswer(self.solution)

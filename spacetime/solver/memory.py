@@ -62,7 +62,8 @@ def _is_everywhere(case: Case) -> bool:
 def bytes_per_rank(case: Case, sizes: Sizes, ranks: int) -> float:
     """The peak of the busiest rank."""
     options, problem = case.solver, case.problem
-    ranks = min(ranks, case.steps)
+    parts = options.space_ranks
+    ranks = min(max(ranks // parts, 1), case.steps)
     slabs = options.slabs or ranks
     slab_steps = -(-case.steps // slabs)
     own_steps = min(
@@ -75,14 +76,14 @@ def bytes_per_rank(case: Case, sizes: Sizes, ranks: int) -> float:
     def vector(steps: int, itemsize: int) -> float:
         return 2.0 * chunk_count(steps) * LANES * sizes.free_dofs * itemsize
 
-    itemsize = 4 if _is_everywhere(case) else 8
+    itemsize = 4 if _is_everywhere(case) and not options.uses_petsc else 8
     has_forcing = any(
         not isinstance(data, tuple) or not all(part.is_zero for part in data)
         for entry in case.boundary
         for data in (entry.dirichlet or (), entry.neumann or ())
     ) or not (isinstance(problem.source, tuple) and all(p.is_zero for p in problem.source))
     total = (2 if has_forcing else 1.5) * vector(own_steps, 8)  # the iterate and the right side
-    has_coarse = options.coarse and (slabs > 4 or itemsize == 8)
+    has_coarse = options.coarse and (slabs > 4 or not _is_everywhere(case))
     if options.slab_solver == "minres":
         directions = min(WINDOW, 8 if slabs > 1 else 3)
         total += (4 + 2 * directions) * vector(own_steps, 8) + 7 * vector(wide_steps, itemsize)
@@ -91,12 +92,12 @@ def bytes_per_rank(case: Case, sizes: Sizes, ranks: int) -> float:
         total += vector(wide_steps, itemsize) if slabs > 1 else 0
     if case.control.is_bounded:
         total += 3.5 * vector(own_steps, 8)
-    total += 125.0 * sizes.entries + 10.0 * LANES * 8 * sizes.state_dofs
+    total += (170.0 if options.uses_petsc else 125.0) * sizes.entries
     if depend_on_time(case, case.boundary):
         copies = 2 if problem.wind else 1
         steps = own_steps + -(-slabs // ranks) * (wide_steps - slab_steps)
         total += sizes.entries * chunk_count(steps) * LANES * (34 + 22 * copies)
-    return _INTERPRETER + total
+    return _INTERPRETER + total / parts + 10.0 * LANES * 8 * sizes.state_dofs
 
 
 def machine_bytes() -> float:
@@ -126,7 +127,7 @@ def readable(size: float) -> str:
 
 def require_memory(case: Case, sizes: Sizes, ranks: int, ranks_here: int) -> None:
     each = bytes_per_rank(case, sizes, ranks)
-    sharing = min(ranks_here, case.steps)
+    sharing = min(ranks_here, case.steps * case.solver.space_ranks)
     if each * sharing > (available := machine_bytes()):
         raise InputError(
             f"mesh, time.steps: {sizes.state_dofs:,} dofs over {case.steps:,} step(s) need about "

@@ -1,5 +1,7 @@
 """What the solver chooses for a problem, where the case leaves it open."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,16 +19,27 @@ WINDOW = 20  # earlier directions that flexible QMR keeps
 _MOST_LONG_STEPS = 32
 
 
-def time_ranks(steps: int, options: Solver, ranks: int) -> int:
-    """Ranks beyond the number of steps have nothing to do."""
-    working = min(ranks, steps)
-    if options.slabs and options.slabs < working:
-        raise InputError(f"solver.slabs: {options.slabs} is fewer than the {working} ranks in time")
-    return working
+def working_ranks(steps: int, options: Solver, ranks: int) -> int:
+    """Ranks beyond one slab's worth for each step have nothing to do."""
+    if ranks % options.space_ranks:
+        raise InputError(
+            f"solver.space_ranks: {options.space_ranks} does not divide the {ranks} rank(s) of "
+            "this job; start a multiple of it"
+        )
+    in_time = min(ranks // options.space_ranks, steps)
+    if options.slabs and options.slabs < in_time:
+        raise InputError(f"solver.slabs: {options.slabs} is fewer than the {in_time} ranks in time")
+    return in_time * options.space_ranks
 
 
-def partition_time(steps: int, options: Solver, team: Team) -> Partition:
-    return Partition(team, steps, options.slabs or team.size, options.overlap)
+@contextmanager
+def rank_grid(steps: int, options: Solver, team: Team) -> Iterator[Partition]:
+    """Neighbouring ranks share a slab, since they have the most to say to each other."""
+    slab, part = divmod(team.rank, options.space_ranks)
+    with team.split(part) as in_time, team.split(slab) as in_space:
+        yield Partition(
+            in_time, steps, options.slabs or in_time.size, options.overlap, in_space, team
+        )
 
 
 @dataclass(frozen=True)
@@ -61,7 +74,7 @@ class Plan:
 
 def choose_plan(system: KKTSystem, partition: Partition, options: Solver, is_robust: bool) -> Plan:
     """``auto`` takes ``once``, which has been the faster for every case measured."""
-    nested, team = options.slab_solver == "minres", partition.team
+    nested, team = options.slab_solver == "minres", partition.everyone
     condition = team.max(condition_number(system, partition.owned.start))
     single = is_robust and not team.max(not suits_float32(system, partition.owned.start))
     return Plan(nested, options.coarse, single, WINDOW if nested else 0, condition)

@@ -1,6 +1,5 @@
 """The Schwarz preconditioner, put together as a plan says."""
 
-from spacetime.backends.native.hierarchy import Hierarchy
 from spacetime.kkt.operator import Blocks, KKTOperator
 from spacetime.krylov.base import Operator
 from spacetime.parallel.partition import Partition
@@ -20,12 +19,11 @@ class Preconditioner:
 
     def __init__(
         self, operator: KKTOperator, partition: Partition, plan: Plan, matching: Matching,
-        hierarchy: Hierarchy,
     ) -> None:  # fmt: skip
         blocks, system, dtype = operator.blocks, operator.blocks.system, plan.slab_dtype
         blocks = blocks if blocks.dtype == dtype else Blocks(system, dtype)
-        H = StateSolvers(system, matching.shift, hierarchy, dtype, matching.follows_active_set)
-        self._team = partition.team
+        H = StateSolvers(system, matching.shift, dtype, matching.follows_active_set)
+        self._team = partition.everyone
 
         def once(slab: range) -> FactoredPreconditioner:
             return FactoredPreconditioner(blocks, slab, matching, H.on(slab))
@@ -33,20 +31,20 @@ class Preconditioner:
         def nested(slab: range) -> SlabMinres:
             return SlabMinres(blocks, slab, H.on(slab))
 
-        self._levels = [Schwarz(partition, once, system.size, dtype, weighted=True)]
+        self._levels = [Schwarz(partition, once, system.share.count, dtype, weighted=True)]
         if plan.nested:  # without the coarse level this is the paper's unweighted method
-            self._levels.append(Schwarz(partition, nested, system.size, dtype, plan.coarse))
+            self._levels.append(Schwarz(partition, nested, system.share.count, dtype, plan.coarse))
         self.fixed: Operator = self._levels[0].apply
         self.apply: Operator = self._levels[-1].apply
 
         self.long_steps = long_steps(system, partition, plan)
         if self.long_steps:
-            level = LongStepLevel(operator, partition, hierarchy, self.long_steps, dtype)
+            level = LongStepLevel(operator, partition, self.long_steps, dtype)
             self.fixed, self.apply = level.around(self.fixed), level.around(self.apply)
 
         self.coarse_modes = 0
         if limits := mode_limits(system, partition, plan, matching.is_robust):
-            modes = smooth_modes(system, hierarchy, limits)
+            modes = smooth_modes(system, limits)
             self.coarse_modes = modes.shape[1]
             if self.coarse_modes:
                 coarse = CoarseLevel(operator, partition, modes)

@@ -123,7 +123,11 @@ def _runs(study: Study) -> Iterator[Run]:
             if is_baseline:
                 # Speed-up is honest only against the fastest way to run on one rank.
                 fastest = {"solver.slab_solver": "auto", "solver.slabs": 1, "solver.coarse": True}
-                settings |= fastest | {"solver.backend": "native"} | (study.baseline or {})
+                settings |= (
+                    fastest
+                    | {"solver.backend": "native", "solver.space_ranks": 1}
+                    | (study.baseline or {})
+                )
             yield Run(ranks, varied, settings, is_baseline, repeat)
 
 

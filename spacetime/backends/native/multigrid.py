@@ -4,19 +4,16 @@ One V-cycle treats all the steps of a slab, a chunk at a time, with the steps in
 approximates the whole forward or backward substitution in time, and needs no time transform.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from spacetime.arrays import Array
+from spacetime.backends.interface import ChunkSolver
 from spacetime.backends.native.hierarchy import COARSEST, Hierarchy
 from spacetime.backends.native.layout import LANES, zeros
 from spacetime.backends.native.matrices import BatchedMatrix
 from spacetime.backends.native.smoothers import BlockSmoother, PointSmoother
 from spacetime.backends.steps import StepMatrices
 
-# Called as (chunk, b, x) for the chunks of one slab, in the direction of time; sets x.
-ChunkSolver = Callable[[int, Array, Array], None]
 Smoother = PointSmoother | BlockSmoother
 
 
@@ -46,8 +43,8 @@ class Multigrid:
             return BlockSmoother(level, self._dtype, hierarchy.block, hierarchy.orders)
         return PointSmoother(level, self._dtype)
 
-    def begin(self, forward: bool) -> ChunkSolver:
-        """Start one cycle over a slab: for the operator if ``forward``, or else its transpose."""
+    def begin(self, forward: bool, steps: int = LANES) -> ChunkSolver:
+        """Start one cycle over a slab. Padding costs nothing here, so ``steps`` is not needed."""
         smoothers = self._smoothers[forward]
         carries = [np.zeros((s.carries, s.operator.size), self._dtype) for s in smoothers]
         return lambda chunk, b, x: self._cycle(smoothers, carries, chunk, b, x, 0)

@@ -38,6 +38,8 @@ def _dot(x: Array, y: Array, weights: Array, partial: Array) -> float:
 
 def dot(x: Array, y: Array, weights: Array | None = None) -> float:
     """The inner product of two vectors of one type, optionally with a weight for each dof."""
+    if not x.size:
+        return 0.0
     weights = np.empty(0) if weights is None else weights
     partial = np.empty((1, LANES), x.dtype)
     return _dot(rows(x), rows(y), weights.astype(x.dtype, copy=False), partial)

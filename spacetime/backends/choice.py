@@ -1,0 +1,34 @@
+"""The backend that a case asks for. PETSc is imported only then."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from spacetime.backends.interface import Backend
+from spacetime.backends.native.backend import NativeBackend
+from spacetime.case.schema import Solver
+from spacetime.discretization.equation import Equation
+from spacetime.errors import is_on_every_rank
+
+
+def require_backend(options: Solver) -> None:
+    if options.uses_petsc:
+        from spacetime.backends.petsc.library import parse_options
+
+        parse_options(options.petsc_options)
+
+
+@contextmanager
+def backend_for(equation: Equation, options: Solver) -> Iterator[Backend]:
+    if options.uses_petsc:
+        from spacetime.backends.petsc.backend import PetscBackend
+
+        backend: Backend = PetscBackend(equation, options.petsc_options)
+    else:
+        backend = NativeBackend(equation.coarsening)
+    try:
+        yield backend
+    except BaseException as error:
+        if is_on_every_rank(error):  # closing is collective; otherwise the job is about to abort
+            backend.close()
+        raise
+    backend.close()

@@ -1,0 +1,1 @@
+"""Spatial products and multigrid on PETSc, over the ranks of a slab."""

@@ -1,0 +1,118 @@
+"""PETSc itself: its import, its options, and the lifetime of its objects."""
+
+import logging
+import shlex
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI  # first, so that PETSc joins the same MPI
+
+from spacetime.arrays import Matrix
+from spacetime.errors import InputError
+from spacetime.parallel.share import Share
+
+try:
+    import petsc4py
+
+    petsc4py.init([])  # our command line is not for PETSc
+    from petsc4py import PETSc
+except ImportError as error:
+    raise InputError(
+        f"solver.backend: PETSc is not available ({error}); in a checkout run 'make petsc', or "
+        "install the 'petsc' extra against your MPI as docs/cluster.md describes"
+    ) from None
+
+log = logging.getLogger(__name__)
+PREFIXES = ("state_", "pressure_")
+
+
+def parse_options(given: str) -> dict[str, str | None]:
+    """A case may tune the blocks, but not make PETSc load code or write files."""
+    options: dict[str, str | None] = {}
+    name = ""
+    try:
+        words = shlex.split(given)
+    except ValueError as error:
+        raise InputError(f"solver.petsc_options: {error}") from None
+    for word in words:
+        if word[:1] == "-" and word[1:2].isalpha():
+            name, options[word[1:].lower()] = word[1:].lower(), None
+        elif name and options[name] is None:
+            options[name] = word
+        else:
+            raise InputError(f"solver.petsc_options: '{word}' follows no option")
+    for name, value in options.items():
+        if not name.startswith(PREFIXES):
+            raise InputError(f"solver.petsc_options: -{name} must begin with -state_ or -pressure_")
+        if "python" in f"{name} {value}".lower() or set(value or "") & set(":/"):
+            raise InputError(
+                f"solver.petsc_options: -{name} names code or a file; give it in PETSC_OPTIONS"
+            )
+    return options
+
+
+@contextmanager
+def using_options(
+    defaults: Mapping[str, Any], overrides: Mapping[str, str | None]
+) -> Iterator[None]:
+    """The case wins over ``PETSC_OPTIONS``, and that over our defaults. No trace is left."""
+    database = PETSc.Options()
+    earlier = database.getAll()
+    ours = {name: value for name, value in defaults.items() if name not in earlier} | dict(
+        overrides
+    )
+    for name, value in ours.items():
+        database.setValue(name, value)
+    try:
+        yield
+    except PETSc.Error as error:
+        cause = next((line for line in reversed(str(error).splitlines()) if " " in line), "")
+        refusal = InputError(
+            f"solver.petsc_options: PETSc refuses them: {cause.split('] ', 1)[-1]}"
+        )
+        raise refusal from None
+    finally:
+        for name in ours:
+            database.delValue(name)
+            if name in earlier:
+                database.setValue(name, earlier[name] or None)
+
+
+class Objects:
+    """Destruction is collective, so it cannot be left to each rank's garbage collector."""
+
+    def __init__(self) -> None:
+        self._kept: list[Any] = []
+
+    def keep(self, made: Any) -> Any:
+        self._kept.append(made)
+        return made
+
+    def matrix(self, matrix: Matrix, rows: Share, columns: Share, block: int = 1) -> Any:
+        own = sp.csr_matrix(rows.rows(matrix))
+        own = sp.csr_matrix(
+            (own.data, columns.numbers[own.indices], own.indptr), own.shape, copy=True
+        )
+        own.sort_indices()
+        csr = own.indptr.astype(PETSc.IntType), own.indices.astype(PETSc.IntType), own.data
+        sizes = (rows.count, rows.size), (columns.count, columns.size)
+        return self.keep(PETSc.Mat().createAIJ(sizes, block, csr=csr, comm=communicator(rows)))
+
+    def lanes(self, share: Share, width: int) -> tuple[Any, np.ndarray]:
+        """A dense matrix, and its own rows as ``[dof, lane]``."""
+        storage = np.zeros((share.count, width), order="F")
+        sizes = (share.count, share.size), (PETSc.DECIDE, width)
+        dense = PETSc.Mat().createDense(sizes, array=storage, comm=communicator(share))
+        dense.assemble()
+        return self.keep(dense), storage
+
+    def destroy(self) -> None:
+        while self._kept:
+            self._kept.pop().destroy()
+
+
+def communicator(share: Share) -> Any:
+    return share.team.comm if share.team else MPI.COMM_SELF

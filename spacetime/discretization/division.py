@@ -1,0 +1,35 @@
+"""Dividing a mesh among the ranks of a slab."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from spacetime.arrays import Array
+from spacetime.discretization.mesh import Division, Mesh
+from spacetime.errors import InputError
+from spacetime.parallel.team import Team
+
+
+def _bisect(centres: Array, cells: Array, ranks: range, owners: Array) -> None:
+    if len(ranks) == 1:
+        owners[cells] = ranks[0]
+        return
+    along = centres[cells, np.ptp(centres[cells], axis=0).argmax()]
+    cells, half = cells[np.argsort(along, kind="stable")], len(ranks) // 2
+    cut = len(cells) * half // len(ranks)
+    _bisect(centres, cells[:cut], ranks[:half], owners)
+    _bisect(centres, cells[cut:], ranks[half:], owners)
+
+
+def divided(mesh: Mesh, team: Team) -> Mesh:
+    """By recursive coordinate bisection. A rank assembles its own cells and their neighbours."""
+    if len(mesh.cells) < 2 * team.size:
+        raise InputError(
+            f"solver.space_ranks: {len(mesh.cells)} cells are too few for {team.size} ranks"
+        )
+    owners = np.empty(len(mesh.cells), np.int32)
+    centres = sum(mesh.points[corner] for corner in mesh.cells.T)
+    _bisect(np.asarray(centres), np.arange(len(owners)), range(team.size), owners)
+    is_touched = np.zeros(len(mesh.points), bool)
+    is_touched[mesh.cells[owners == team.rank]] = True
+    return replace(mesh, division=Division(team, owners, np.any(is_touched[mesh.cells], axis=1)))

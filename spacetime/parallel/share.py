@@ -1,0 +1,80 @@
+"""The division of spatial dofs among the ranks of one slab."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from spacetime.arrays import Array, Matrix
+
+if TYPE_CHECKING:
+    from spacetime.parallel.team import Team
+
+
+@dataclass(frozen=True, eq=False)
+class Share:
+    """Vectors hold a rank's own dofs. SciPy matrices keep their whole shape, but only the rows
+    and columns of its own dofs are complete. Without a team, one rank has everything.
+    """
+
+    size: int
+    team: "Team | None" = None
+    owners: Array | None = None
+
+    def __getitem__(self, dofs: Array | slice) -> "Share":
+        if self.owners is None:
+            return Share(len(range(self.size)[dofs]) if isinstance(dofs, slice) else len(dofs))
+        owners = self.owners[dofs]
+        return Share(len(owners), self.team, owners)
+
+    @cached_property
+    def own(self) -> Array | slice:
+        return np.flatnonzero(self.owners == self.team.rank) if self.team else slice(None)
+
+    @property
+    def count(self) -> int:
+        return self.size if isinstance(self.own, slice) else len(self.own)
+
+    @property
+    def ranks(self) -> int:
+        return self.team.size if self.team else 1
+
+    @cached_property
+    def numbers(self) -> Array:
+        """Each dof's place when the ranks' own dofs are laid end to end."""
+        if self.owners is None:
+            return np.arange(self.size)
+        return np.argsort(np.argsort(self.owners, kind="stable"))
+
+    def rows(self, matrix: Matrix) -> Matrix:
+        return matrix[self.own] if self.team else matrix
+
+    def sum(self, part: Array | float) -> Array:
+        return self.team.sum(np.asarray(part)) if self.team else np.asarray(part)
+
+    def max(self, value: float | np.bool_) -> float:
+        return self.team.max(float(value)) if self.team else float(value)
+
+    def gather(self, values: Array) -> Array:
+        """``[own dof, ...]`` to ``[dof, ...]``. For set-up and output, a chunk at a time."""
+        if self.team is None:
+            return values
+        whole = np.zeros((self.size, *values.shape[1:]), values.dtype)
+        whole[self.own] = values
+        self.team.add_up(whole)
+        return whole
+
+    def multiply(self, matrix: Matrix, values: Array) -> Array:
+        """For set-up; the iteration uses the backend's matrices."""
+        if self.team is None or values.ndim == 1 or values.shape[1] <= 16:
+            return (matrix @ self.gather(values))[self.own]
+        blocks = np.array_split(values, -(-values.shape[1] // 16), axis=1)
+        return np.hstack([self.multiply(matrix, block) for block in blocks])
+
+    def galerkin(self, matrix: Matrix, basis: Array) -> Array:
+        return self.sum(basis.T @ self.multiply(matrix, basis))
+
+    def total(self, matrix: Matrix) -> float:
+        """The sum of all entries."""
+        return float(self.sum(self.rows(matrix).sum()))
