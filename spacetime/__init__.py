@@ -8,25 +8,39 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from spacetime.api import assemble_kkt, petsc_system, solve, solve_matrices
+    from spacetime.api import (
+        assemble_kkt,
+        check_derivatives,
+        optimize,
+        petsc_system,
+        solve,
+        solve_matrices,
+    )
     from spacetime.case.loading import load_case
     from spacetime.case.schema import Case
     from spacetime.errors import InputError, OutputError
+    from spacetime.optimizers.problem import ConstrainedProblem, Linearization
     from spacetime.results.reader import open_result
 
 __all__ = [
     "Case",
+    "ConstrainedProblem",
     "InputError",
+    "Linearization",
     "OutputError",
     "assemble_kkt",
+    "check_derivatives",
     "load_case",
     "open_result",
+    "optimize",
     "petsc_system",
     "solve",
     "solve_matrices",
 ]
 _HOMES = {
     "Case": "case.schema",
+    "ConstrainedProblem": "optimizers.problem",
+    "Linearization": "optimizers.problem",
     "InputError": "errors",
     "OutputError": "errors",
     "load_case": "case.loading",

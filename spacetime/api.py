@@ -3,24 +3,32 @@
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from mpi4py.run import set_abort_status
 from threadpoolctl import threadpool_limits
 
+from spacetime.arrays import Array
 from spacetime.case.loading import CaseLike, load_case, naming
+from spacetime.case.schema import Solver
+from spacetime.case.table import validate
 from spacetime.discretization.domain import Domain
 from spacetime.discretization.matrices import UserMatrices, Values
 from spacetime.discretization.problem import discretize
 from spacetime.errors import InputError, is_on_every_rank
 from spacetime.kkt.assembled import AssembledKKT, assemble
 from spacetime.kkt.system import KKTSystem
+from spacetime.optimizers import checker, driver
+from spacetime.optimizers.checker import DerivativeCheck
+from spacetime.optimizers.problem import ConstrainedProblem
 from spacetime.parallel.launch import THREAD_VARIABLES, check_launcher
 from spacetime.parallel.team import Team
 from spacetime.preconditioners.steady import uncontrolled_state
 from spacetime.results.report import Report
 from spacetime.run import Request, run_case, set_up
+from spacetime.solver.iterate import Outcome
 from spacetime.solver.linear_run import LinearRun
 from spacetime.solver.plan import rank_grid, working_ranks
 
@@ -92,7 +100,10 @@ def solve_matrices(
 def assemble_kkt(case: CaseLike, overrides: Mapping[str, Any] | None = None) -> AssembledKKT:
     """The optimality system of a small linear case as a sparse 3 x 3 block matrix."""
     with naming(case):
-        return assemble(KKTSystem(discretize(load_case(case, overrides), uncontrolled_state)))
+        loaded = load_case(case, overrides)
+        if not loaded.problem.is_linear or loaded.estimate:
+            raise InputError("problem.equation: only a linear control problem is one KKT system")
+        return assemble(KKTSystem(discretize(loaded, uncontrolled_state)))
 
 
 @contextmanager
@@ -119,3 +130,58 @@ def petsc_system(
         system = PetscSystem(run)
         yield system
         system.destroy()
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """The arrays are this rank's parts; the multiplier is that of f + p · c."""
+
+    state: Array
+    control: Array
+    multiplier: Array
+    objective: float
+    converged: bool
+    iterations: int
+    history: dict[str, list[float]]
+
+
+def optimize(problem: ConstrainedProblem, optimizer: str = "lnks", **solver: Any) -> Optimum:
+    """Solve your own problem. The keywords are the keys of a case's ``[solver]`` table."""
+    options = validate(Solver, solver | {"optimizer": optimizer})
+    with _on_ranks(Team.alone().comm if problem.comm is None else problem.comm):
+        iterate = driver.first_iterate(problem)
+        try:
+            outcome = driver.optimize(
+                iterate, str(options.optimizer), options, lambda _: None, Outcome()
+            )
+        except NotImplementedError:
+            raise InputError(
+                f"the optimizer '{optimizer}' needs the hessian; 'lcl' does not"
+            ) from None
+        y, u = iterate.point.x.arrays
+        return Optimum(
+            y,
+            u,
+            iterate.p,
+            iterate.point.objective,
+            outcome.converged,
+            outcome.iterations,
+            outcome.table,
+        )
+
+
+def check_derivatives(
+    problem: ConstrainedProblem | CaseLike, overrides: Mapping[str, Any] | None = None
+) -> DerivativeCheck:
+    """Check your own problem, or that of a case. ``.wrong`` lists the parts that fail."""
+    if isinstance(problem, ConstrainedProblem):
+        return checker.check_derivatives(problem)
+    case, team = load_case(problem, overrides), Team.alone()
+    case = case.model_copy(update={"solver": Solver(optimizer=case.optimizer or "lnks")})  # type: ignore[arg-type]
+    with (
+        naming(problem),
+        rank_grid(case.steps, case.solver, team) as partition,
+        ExitStack() as closing,
+    ):
+        run: Any = set_up(case, Domain(case.mesh), partition, Request(), closing)
+        return checker.check_derivatives(run.problem)

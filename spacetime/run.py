@@ -98,6 +98,10 @@ def run_case(case: Case, world: Team, request: Request) -> Report:
 def set_up(
     case: Case, domain: Domain, partition: Partition, request: Request, closing: ExitStack
 ) -> Method:
+    if case.estimate:
+        from spacetime.estimation.run import EstimationRun
+
+        return EstimationRun(case, domain.build(), partition)
     with partition.everyone.together():
         problem = (
             request.matrices(case)
@@ -107,6 +111,10 @@ def set_up(
         check_exact(problem, case.exact, partition.owned)
         problem.check_data(partition.owned)
         backend = closing.enter_context(backend_for(problem.equation, case.solver))
+    if case.optimizer:
+        from spacetime.nonlinear.run import NonlinearRun
+
+        return NonlinearRun(case, problem, partition, backend)
     if problem.bounds:
         from spacetime.optimizers.active_set import BoundedRun
 

@@ -20,6 +20,7 @@ from spacetime.case.values import (
     Bound,
     Components,
     File,
+    OfState,
     Real,
     Scalar,
     Selectors,
@@ -29,6 +30,7 @@ from spacetime.case.values import (
 )
 
 Positive = Annotated[Real, Field(gt=0)]
+Fraction = Annotated[Real, Field(gt=0, lt=1)]
 NotNegative = Annotated[Real, Field(ge=0)]
 Count = Annotated[Whole, Field(ge=1, le=10**12)]
 ZERO: Any = 0.0
@@ -90,19 +92,31 @@ Data = Annotated[
 
 
 class Problem(Table):
-    equation: Annotated[Literal["heat", "stokes", "convection-diffusion"], ANY_LETTER_CASE]
+    equation: Annotated[
+        Literal["heat", "stokes", "convection-diffusion", "semilinear", "burgers", "navier-stokes"],
+        ANY_LETTER_CASE,
+    ]
     diffusion: Scalar = ONE
     reaction: Scalar = ZERO
     wind: Components | None = None
     source: Data = ZERO
     initial: Data = ZERO
+    nonlinearity: OfState | None = None
 
     @property
     def is_flow(self) -> bool:
-        return self.equation == "stokes"
+        return self.equation in ("stokes", "navier-stokes")
+
+    @property
+    def is_linear(self) -> bool:
+        return self.equation in ("heat", "stokes", "convection-diffusion")
 
     @model_validator(mode="after")
-    def _wind_needs_convection(self) -> Self:
+    def _keys_suit_equation(self) -> Self:
+        if (self.nonlinearity is None) == (self.equation == "semilinear"):
+            raise KeyFault(
+                "nonlinearity", 'is what equation = "semilinear" needs, and no other takes'
+            )
         if self.wind is not None and self.equation != "convection-diffusion":
             raise KeyFault("wind", 'needs equation = "convection-diffusion"')
         return self
@@ -201,7 +215,7 @@ class Exact(Table):
 
 
 class Solver(Table):
-    rtol: Annotated[Real, Field(gt=0, lt=1)] = 1e-6
+    rtol: Fraction = 1e-6
     max_iterations: Count | None = None
     slabs: Count | None = None
     overlap: Annotated[Whole, Field(ge=0)] = 2
@@ -210,6 +224,12 @@ class Solver(Table):
     backend: Annotated[Literal["native", "petsc"], ANY_LETTER_CASE] | None = None
     space_ranks: Count = 1
     petsc_options: str = ""
+    optimizer: Annotated[Literal["lnks", "sqp", "lcl", "rsqp"], ANY_LETTER_CASE] | None = None
+    preconditioner: Annotated[Literal["schwarz", "reduced-space"], ANY_LETTER_CASE] = "schwarz"
+    linear_rtol: Fraction = 1e-2
+    solve_rtols: tuple[Fraction, Fraction, Fraction, Fraction] = (1e-3, 1e-3, 1e-4, 1e-4)
+    reduced_steps: Count = 2
+    history: Count = 10
 
     @property
     def uses_petsc(self) -> bool:
@@ -219,6 +239,20 @@ class Solver(Table):
     def _suits_backend(self) -> Self:
         if self.space_ranks > 1 and self.backend == "native":
             raise KeyFault("space_ranks", 'needs backend = "petsc"')
+        return self
+
+
+class Estimate(Table):
+    coefficient: Annotated[Literal["diffusion", "wind"], ANY_LETTER_CASE]
+    truth: Components | None = None
+    sensors: File | None = None
+    sources: Components | None = None
+    times: Annotated[tuple[Positive, ...], ONE_OR_MANY, Field(min_length=1)] | None = None
+
+    @model_validator(mode="after")
+    def _times_go_with_dense_data(self) -> Self:
+        if self.sensors and self.times:
+            raise KeyFault("times", "does not go with sensors, whose file has the times")
         return self
 
 
@@ -236,6 +270,7 @@ class Case(Table):
     boundary: Boundaries = ()
     objective: Objective
     control: Control = EMPTY
+    estimate: Estimate | None = None
     exact: Exact = EMPTY
     solver: Solver = EMPTY
     checkpoint: CheckpointTable = EMPTY
@@ -243,6 +278,13 @@ class Case(Table):
     @property
     def steps(self) -> int:
         return self.time.steps if self.time else 1
+
+    @property
+    def optimizer(self) -> str | None:
+        """None if the linear solver takes the problem."""
+        return self.solver.optimizer or (
+            "lcl" if self.estimate else None if self.problem.is_linear else "lnks"
+        )
 
     @classmethod
     def hint(cls, key: str) -> str:
@@ -260,4 +302,55 @@ class Case(Table):
             raise KeyFault("solver.space_ranks", "is not supported with bounds on the control")
         if self.time is None and self.objective.terminal_weight:
             raise KeyFault("objective.terminal_weight", "needs a [time] table")
+        return self
+
+    @model_validator(mode="after")
+    def _optimizer_supports_all(self) -> Self:
+        is_steady = any(
+            isinstance(t, SteadyTarget)
+            for t in (self.objective.target, self.objective.terminal_target)
+        )
+        is_averaged = self.time is not None and self.time.scheme == "crank-nicolson"
+        is_nonlinear = not self.problem.is_linear or self.estimate is not None
+        unsupported = {
+            "control.lower" if self.control.lower else "control.upper": (
+                self.control.is_bounded,
+                "bounds on the control",
+            ),
+            "solver.backend": (self.solver.uses_petsc, "the PETSc backend"),
+            "time.scheme": (is_averaged and is_nonlinear, "crank-nicolson for a nonlinear problem"),
+            "objective.target": (is_steady and is_nonlinear, "a steady target"),
+        }
+        for key, (is_asked, what) in unsupported.items():
+            if is_asked and self.optimizer:
+                raise KeyFault(key, f"the optimizer '{self.optimizer}' does not support {what}")
+        return self
+
+    @model_validator(mode="after")
+    def _estimate_fits(self) -> Self:
+        if self.estimate is None:
+            return self
+        objective, estimate = self.objective, self.estimate
+        faults = {
+            "problem.equation": (self.problem.equation != "heat", 'must be "heat"'),
+            "solver.optimizer": (
+                self.optimizer not in ("lcl", "rsqp"),
+                f"'{self.optimizer}' needs Hessians; use lcl",
+            ),
+            "control": (bool(self.control.model_fields_set), "must be left out"),
+            "exact": (bool(self.exact.model_fields_set), "must be left out"),
+            "objective.terminal_weight": (
+                objective.terminal_weight > 0,
+                "must be left out; use estimate.times",
+            ),
+            "estimate.sources": (bool(estimate.sources and self.time), "needs a steady problem"),
+            "estimate.times": (bool(estimate.times and not self.time), "needs a [time] table"),
+            "estimate.coefficient": (
+                estimate.coefficient == "wind" and not self.time,
+                "a wind needs a [time] table",
+            ),
+        }
+        for key, (is_wrong, cause) in faults.items():
+            if is_wrong:
+                raise KeyFault(key, f"with [estimate], {cause}")
         return self

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, PlainSerializer, PlainValidator, ValidationInfo
 
-from spacetime.case.expression import Expression
+from spacetime.case.expression import STATE, VARIABLES, Expression
 
 
 def context(info: ValidationInfo, name: str, default: Any) -> Any:
@@ -17,6 +17,12 @@ def context(info: ValidationInfo, name: str, default: Any) -> Any:
 
 def _expression(given: Any, info: ValidationInfo) -> Expression:
     return Expression.parse(given, context(info, "parameters", {}))
+
+
+def _of_state(given: Any, info: ValidationInfo) -> Expression:
+    if callable(given):
+        raise ValueError("must be an expression, since it is differentiated symbolically")
+    return Expression.parse(given, context(info, "parameters", {}), (*VARIABLES, STATE))
 
 
 def as_list(given: Any) -> list[Any]:
@@ -106,6 +112,7 @@ def as_typed(value: Any) -> Any:
 
 
 Scalar = Annotated[Expression, PlainValidator(_expression), PlainSerializer(as_typed)]
+OfState = Annotated[Expression, PlainValidator(_of_state), PlainSerializer(as_typed)]
 Components = Annotated[
     tuple[Expression, ...], PlainValidator(components), PlainSerializer(as_typed)
 ]

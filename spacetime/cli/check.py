@@ -12,11 +12,13 @@ from spacetime.cli.main import SUCCESS
 from spacetime.cli.progress import progress
 from spacetime.cli.summary import aligned
 from spacetime.discretization.domain import Domain
-from spacetime.discretization.problem import ControlProblem, discretize
+from spacetime.discretization.problem import discretize
+from spacetime.estimation.run import EstimationRun
 from spacetime.kkt.exact_errors import check_exact
 from spacetime.kkt.rhs import right_hand_side
 from spacetime.kkt.system import KKTSystem
-from spacetime.parallel.partition import even_split
+from spacetime.nonlinear.run import nonlinear_term
+from spacetime.parallel.partition import Partition, even_split
 from spacetime.parallel.team import Team
 from spacetime.preconditioners.steady import uncontrolled_state
 from spacetime.solver.memory import (
@@ -29,8 +31,11 @@ from spacetime.solver.memory import (
 from spacetime.solver.plan import working_ranks
 
 
-def _validated(case: Case, domain: Domain) -> ControlProblem:
-    """Build the matrices and evaluate all data, a few steps at a time."""
+def _validated(case: Case, domain: Domain) -> tuple[int, int, int]:
+    """Build the matrices and evaluate all data. Returns state dofs, control dofs and unknowns."""
+    if case.estimate:
+        run = EstimationRun(case, domain.build(), Partition(Team.alone(), case.steps, 1, 0))
+        return run.problem.model.space.size, run.choices["design_variables"], run.answer().unknowns
     problem = discretize(case, uncontrolled_state, domain)
     system = KKTSystem(problem)
     for steps in even_split(case.steps, -(-case.steps // (4 * LANES))):
@@ -40,7 +45,8 @@ def _validated(case: Case, domain: Domain) -> ControlProblem:
         for step in steps if system.varies else ():
             system.now(step)
             system.release_matrices()
-    return problem
+    nonlinear_term(case, problem, range(1))
+    return problem.equation.size, problem.actuator.size, problem.unknowns
 
 
 def _facts(case: Case, ranks: int, ranks_here: int | None) -> dict[str, Any]:
@@ -55,15 +61,14 @@ def _facts(case: Case, ranks: int, ranks_here: int | None) -> dict[str, Any]:
     is_buildable = (
         bytes_per_rank(case.model_copy(update={"time": None}), sizes, 1) < machine_bytes()
     )
-    problem = _validated(case, domain) if is_buildable else None
-    state_dofs = problem.equation.size if problem else sizes.state_dofs
-    control_dofs = problem.actuator.size if problem else state_dofs
+    counts = sizes.state_dofs, sizes.state_dofs, 3 * case.steps * sizes.state_dofs
+    state_dofs, control_dofs, unknowns = _validated(case, domain) if is_buildable else counts
     return {
         "equation": case.problem.equation,
         "state_dofs": state_dofs,
         "control_dofs": control_dofs,
         "steps": case.steps,
-        "unknowns": case.steps * (2 * state_dofs + control_dofs),
+        "unknowns": unknowns,
         "ranks": ranks,
         "slabs": case.solver.slabs or working // case.solver.space_ranks,
         "memory_per_rank_mb": each / 1e6,

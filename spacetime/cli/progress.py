@@ -25,7 +25,7 @@ class Lines(logging.Handler):
         self.show(("note: " if record.levelno >= logging.WARNING else "") + record.getMessage())
 
     def iteration(self, table: Table, rtol: float) -> None:
-        figures = {name: column[-1] for name, column in table.items()}
+        figures = {name: column[-1] for name, column in table.items() if name != "largest_gradient"}
         line = f"iteration {len(table['residual']):4d}  residual {figures.pop('residual'):8.2e}"
         for name, figure in figures.items():
             line += (

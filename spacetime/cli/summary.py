@@ -25,7 +25,7 @@ def summary_rows(summary: Mapping[str, Any]) -> dict[str, str]:
         if summary[f"{part}_cost"] != 0 or part == "control":
             rows[f"  {part}"] = number(summary[f"{part}_cost"])
     errors = summary["errors"]
-    for name in ("state", "control"):
+    for name in ("state", "control", "coefficient"):
         if name in errors:
             relative = errors.get(f"{name}_relative")
             share = f" (relative {number(relative, 3)})" if relative is not None else ""

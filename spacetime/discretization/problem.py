@@ -21,9 +21,13 @@ from spacetime.discretization.stokes import stokes_equation
 from spacetime.discretization.time_grid import TimeGrid
 from spacetime.parallel.team import Team
 
+# The linear part of each equation.
 EQUATIONS: dict[str, Callable[[Case, Mesh, Sequence[Boundary]], Equation]] = {
     "heat": heat_equation,
+    "semilinear": heat_equation,
+    "burgers": heat_equation,
     "stokes": stokes_equation,
+    "navier-stokes": stokes_equation,
     "convection-diffusion": convection_equation,
 }
 # From a steady equation to its uncontrolled state.
@@ -79,7 +83,7 @@ def state_data(given: object, key: str, equation: Equation, grid: TimeGrid) -> N
     return lambda times: np.pad(values(times), ((0, equation.pressure_size), (0, 0)))
 
 
-def _equation(case: Case, mesh: Mesh, boundary: Sequence[Boundary]) -> Equation:
+def build_equation(case: Case, mesh: Mesh, boundary: Sequence[Boundary]) -> Equation:
     equation = EQUATIONS[case.problem.equation](case, mesh, boundary)
     if source := state_data(case.problem.source, "problem.source", equation, TimeGrid(case.time)):
         return replace(equation, loads=[*equation.loads, Load(equation.mass, source)])
@@ -94,13 +98,15 @@ def discretize(
 ) -> ControlProblem:
     whole, grid = (domain or Domain(case.mesh)).build(), TimeGrid(case.time)
     mesh = divided(whole, space_team) if space_team and space_team.size > 1 else whole
-    equation, objective = _equation(case, mesh, case.boundary), case.objective
+    equation, objective = build_equation(case, mesh, case.boundary), case.objective
 
     def target(key: str) -> NodalData | None:
         given = getattr(objective, key)
         if not isinstance(given, SteadyTarget):
             return state_data(given, f"objective.{key}", equation, grid)
-        state = solve_steady(_equation(case.model_copy(update={"time": None}), whole, given.steady))
+        state = solve_steady(
+            build_equation(case.model_copy(update={"time": None}), whole, given.steady)
+        )
         return lambda times: np.repeat(state[:, None], len(times), axis=1)
 
     tracked, actuator = target("target"), build_actuator(case.control, equation)

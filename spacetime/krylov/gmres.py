@@ -26,7 +26,8 @@ def gmres(
     x, residual, iterations = 0.0 * b, b, 0
     while True:
         length = dot(residual, residual) ** 0.5
-        if length == 0 or length <= (goal(x) if callable(goal) else goal):
+        wanted = goal(x) if callable(goal) else goal
+        if length == 0 or length <= wanted:
             return x, iterations, True
         if iterations >= max_iterations or not np.isfinite(length):
             return x, iterations, False
@@ -45,7 +46,8 @@ def gmres(
             small, load = hessenberg[: column + 2, : column + 1], length * np.eye(column + 2)[0]
             weights = np.linalg.lstsq(small, load)[0]
             remaining = np.linalg.norm(load - small @ weights)
-            wanted = goal(_combined(start, weights, directions)) if callable(goal) else goal
+            if callable(goal) and (column % 8 == 0 or remaining <= 2 * wanted):
+                wanted = goal(_combined(start, weights, directions))
             if remaining <= wanted or new_length == 0:
                 break
             basis.append((1 / new_length) * image)

@@ -42,9 +42,10 @@ class Panels:
             shown = np.concatenate([section.magnitudes(t).ravel() for t in times])
             shown = shown[np.isfinite(shown)]
             self._limits[name] = (shown.min(), shown.max()) if len(shown) else (0.0, 0.0)
-        if alike := [name for name in names if name in ("target", "terminal_target", "state")]:
-            limits = np.array([self._limits[name] for name in alike])
-            self._limits |= dict.fromkeys(alike, (limits.min(), limits.max()))
+        for kin in ("target", "terminal_target", "state"), ("truth", "coefficient"):
+            if alike := [name for name in names if name in kin]:
+                limits = np.array([self._limits[name] for name in alike])
+                self._limits |= dict.fromkeys(alike, (limits.min(), limits.max()))
 
     def size(self, rows: int) -> tuple[float, float]:
         return 3.7 * len(self._sections), rows * (
@@ -133,6 +134,8 @@ def plot_fields(
     """A GIF file gets an animation."""
     is_tracked = result.case["objective"].get("weight", 1) > 0
     usual = ["target" if is_tracked else "terminal_target", "state", "control"]
+    if "estimate" in result.case:
+        usual = ["truth", "coefficient", "state"]
     names = names or [name for name in usual if name in result.fields]
     for name in names:
         if name not in result.fields:

@@ -47,7 +47,7 @@ Monitor = Callable[[Outcome], None]
 class Unknown:
     """A rank's ``steps`` of a field with ``rows`` in all; ``scale`` gives it real units."""
 
-    values: Array  # [chunk, dof, lane]
+    values: Array  # [chunk, dof, lane] or [step, dof]
     dofs: Array
     steps: range
     rows: int
@@ -58,6 +58,8 @@ class Unknown:
         return (self.steps[start : start + LANES] for start in range(0, len(self.steps), LANES))
 
     def _view(self, steps: range) -> Array:
+        if self.values.ndim == 2:
+            return self.values[steps.start - self.steps.start :][: len(steps)]
         return self.values[(steps.start - self.steps.start) // LANES, :, : len(steps)].T
 
     def read(self, steps: range) -> Array:

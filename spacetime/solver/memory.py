@@ -93,8 +93,12 @@ def bytes_per_rank(case: Case, sizes: Sizes, ranks: int) -> float:
     if case.control.is_bounded:
         total += 3.5 * vector(own_steps, 8)
     total += (170.0 if options.uses_petsc else 125.0) * sizes.entries
-    if depend_on_time(case, case.boundary):
-        copies = 2 if problem.wind else 1
+    if case.optimizer and not case.estimate:
+        # Krylov bases of state, control and adjoint, and the terms at quadrature points.
+        total += (120 if case.optimizer == "sqp" else 40) * vector(own_steps, 8)
+    is_wind = case.estimate is not None and case.estimate.coefficient == "wind"
+    if depend_on_time(case, case.boundary) or not problem.is_linear or is_wind:
+        copies = 2 if problem.wind or is_wind or not problem.is_linear else 1
         steps = own_steps + -(-slabs // ranks) * (wide_steps - slab_steps)
         total += sizes.entries * chunk_count(steps) * LANES * (34 + 22 * copies)
     return _INTERPRETER + total / parts + 10.0 * LANES * 8 * sizes.state_dofs

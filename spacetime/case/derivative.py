@@ -1,0 +1,74 @@
+"""Symbolic differentiation of expressions."""
+
+from functools import cache
+
+from spacetime.case.expression import Node, apply, number
+
+_ZERO, _ONE = number(0), number(1)
+
+
+def _is(node: Node, value: float) -> bool:
+    return not node.variables and node.value == value
+
+
+def _times(a: Node, b: Node) -> Node:
+    """A zero factor drops out, and with it any singularity of the other."""
+    if _is(a, 0) or _is(b, 0):
+        return _ZERO
+    return b if _is(a, 1) else a if _is(b, 1) else apply("*", a, b)
+
+
+def _outer(node: Node) -> list[Node]:
+    """The derivative of the operation by each of its operands."""
+    a, b = node.operands[0], node.operands[-1]
+    match node.operation:
+        case "+" | "-":
+            return [_ONE, number(1 if node.operation == "+" else -1)]
+        case "negative":
+            return [number(-1)]
+        case "*":
+            return [b, a]
+        case "/":
+            return [apply("/", _ONE, b), apply("negative", apply("/", node, b))]
+        case "**":
+            return [_times(b, apply("**", a, apply("-", b, _ONE))), _times(node, apply("log", a))]
+        case "sin" | "sinh" | "cosh":
+            return [apply({"sin": "cos", "sinh": "cosh", "cosh": "sinh"}[node.operation], a)]
+        case "cos":
+            return [apply("negative", apply("sin", a))]
+        case "tan" | "tanh":
+            return [apply("+" if node.operation == "tan" else "-", _ONE, _times(node, node))]
+        case "exp":
+            return [node]
+        case "log":
+            return [apply("/", _ONE, a)]
+        case "sqrt":
+            return [apply("/", number(0.5), node)]
+        case "abs":
+            return [apply("-", apply(">", a, _ZERO), apply("<", a, _ZERO))]
+        case "arctan2":
+            square = apply("+", _times(a, a), _times(b, b))
+            return [apply("/", b, square), apply("negative", apply("/", a, square))]
+        case "min" | "max":
+            takes_first = apply("<=" if node.operation == "min" else ">=", a, b)
+            return [takes_first, apply("not", takes_first)]
+    return [_ZERO] * len(node.operands)  # conditions are constant almost everywhere
+
+
+def derivative(root: Node, variable: str) -> Node:
+    @cache
+    def of(node: Node) -> Node:
+        if variable not in node.variables:
+            return _ZERO
+        if node.operation == "variable":
+            return _ONE
+        if node.operation == "where":
+            return apply("where", node.operands[0], *map(of, node.operands[1:]))
+        terms = [
+            _times(outer, of(operand))
+            for outer, operand in zip(_outer(node), node.operands, strict=True)
+        ]
+        terms = [term for term in terms if not _is(term, 0)]
+        return apply("+", *terms) if len(terms) == 2 else terms[0] if terms else _ZERO
+
+    return of(root)

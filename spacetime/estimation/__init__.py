@@ -1,0 +1,1 @@
+"""Estimating a coefficient of the heat or transport equation from measurements."""

@@ -1,0 +1,1 @@
+"""Control problems from case files, as the optimizers see them."""

@@ -1,0 +1,54 @@
+"""Passing one step's values from rank to rank along time."""
+
+import numpy as np
+
+from spacetime.arrays import Array, Matrix
+from spacetime.backends.interface import Cycle
+from spacetime.backends.native.layout import clear_padding, step_view, zeros_like
+from spacetime.backends.steps import in_time_order
+from spacetime.parallel.partition import Partition
+
+
+class Pipeline:
+    """``entering`` and ``leaving`` link this rank's steps to those of its neighbours.
+
+    A steady problem may have several independent ``rows`` in place of steps.
+    """
+
+    def __init__(
+        self, partition: Partition, entering: Matrix, leaving: Matrix, rows: int = 0
+    ) -> None:
+        self._team, self._steps = partition.team, rows or len(partition.owned)
+        self._blocks = {True: entering, False: leaving.T}
+
+    def _partners(self, forward: bool) -> tuple[list[int], list[int]]:
+        """The rank upstream and the one downstream, where there is one."""
+        direction, team = 1 if forward else -1, self._team
+        upstream, downstream = (
+            [r] if 0 <= r < team.size else []
+            for r in (team.rank - direction, team.rank + direction)
+        )
+        return upstream, downstream
+
+    def first_step(self, forward: bool) -> int:
+        return 0 if forward else self._steps - 1
+
+    def inflow(self, last: Array, forward: bool, send: bool = True, receive: bool = True) -> Array:
+        """Pass on this rank's last step, and return what the upstream one adds to its first."""
+        (upstream, downstream), received = self._partners(forward), np.zeros(len(last))
+        self._team.exchange(
+            [(r, last.copy()) for r in downstream * send],
+            [(r, received) for r in upstream * receive],
+        )
+        return self._blocks[forward] @ received if upstream and receive else received
+
+    def sweep(self, cycle: Cycle, b: Array, forward: bool) -> Array:
+        """An approximate solve over all time, one rank after another. It overwrites b."""
+        x, first = zeros_like(b), step_view(b, self.first_step(forward))
+        first += self.inflow(first, forward, send=False)
+        solve = cycle.begin(forward, self._steps)
+        for chunk in in_time_order(len(b), forward):
+            solve(chunk, b[chunk], x[chunk])
+        self.inflow(step_view(x, self.first_step(not forward)), forward, receive=False)
+        clear_padding(x, self._steps)
+        return x
