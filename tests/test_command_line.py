@@ -139,7 +139,14 @@ def test_help_loads_no_numerics_and_threads_respect_the_user():
     assert done.returncode == 0, done.stderr
 
 
-@pytest.mark.parametrize("name", [name for name in shipped_cases() if "table" not in name])
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * name.startswith(("estimate", "navier")))
+        for name in shipped_cases()
+        if "table" not in name
+    ],
+)
 def test_shipped_case_solves(capsys, name):
     assert in_process(capsys, "init", name)[0] == 0
     status, out, _ = in_process(capsys, "run", f"{name}.toml", "--json")

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from spacetime.case.derivative import derivative
 from spacetime.case.expression import Expression
 
 POINT, T = np.array([0.3, 0.7, -0.2]), 1.5
@@ -95,3 +96,27 @@ def test_any_text_parses_or_is_refused(text):
         assert str(error)
     else:
         assert parsed.evaluate({"x": np.ones(2), "t": np.ones(())}).shape == (2,)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "s**3 - x*s",
+        "2**s / (1 + s*s) - s**s",
+        "sin(s)*cos(2*s) + tan(s/3) + sinh(s)*cosh(s) + tanh(s)",
+        "exp(-s) * log(1 + s) + sqrt(s)",
+        "abs(s - 1)**3 + arctan2(s, 2 - s)",
+        "min(s, 1)**2 + max(s, 1, s*s) + where(s > 1, s**4, -s) * (s < 5)",
+    ],
+)
+def test_symbolic_derivative_against_a_difference_quotient(text):
+    given = Expression.parse(text, variables=("x", "s"))
+    slope = Expression(text, derivative(given.root, "s"), "")
+
+    def at(expression, s):
+        return expression.evaluate({"x": np.array(0.3), "s": s})
+
+    s = np.array([0.2, 0.9, 1.7])
+    np.testing.assert_allclose(
+        at(slope, s), (at(given, s + 1e-6) - at(given, s - 1e-6)) / 2e-6, 1e-7
+    )

@@ -54,19 +54,43 @@ class _Flat:
         return lambda x, out: np.copyto(out, self.join(action(self.split(x))))
 
 
+class _Curvature:
+    """The Hessian for a given multiplier, which watches the directions that it is applied to."""
+
+    def __init__(self, point: Point, multiplier: Array) -> None:
+        self._point, self._multiplier = point, multiplier
+        self._lowest: tuple[float, Array | None] = 0.0, None
+
+    def __call__(self, step: Parts) -> Parts:
+        image, setting = self._point.hessian(self._multiplier, step), self._point.setting
+        if (curvature := setting.dot(step, image)) < 0:
+            quotient = curvature / setting.inner(step, step)
+            self._lowest = min(self._lowest, (quotient, step[1].copy()), key=lambda pair: pair[0])
+        return image
+
+    def is_positive(self, step: Parts) -> bool:
+        """Along the step, and along the constraint in the most suspect direction seen.
+
+        The step alone can hide a part that leads to a saddle point.
+        """
+        point, dot = self._point, self._point.setting.dot
+        if not dot(step, self(step)) > 0:
+            return False
+        if (du := self._lowest[1]) is None:
+            return True
+        tangent = parts(-point.solve(point.jacobian(point.of_control(du)), 1e-3), du)
+        return dot(tangent, self(tangent)) >= 0
+
+
 def _newton_step(
-    iterate: Iterate, weights: Array, precondition: Action, forcing: float, window: int
+    iterate: Iterate, hessian: Action, precondition: Action, forcing: float, window: int
 ) -> Parts:
-    """``weights`` is the multiplier in the Hessian. Stops when the estimated error of each of the
-    three parts is below ``forcing`` times its size.
-    """
+    """Stops when the estimated error of each of the three parts is ``forcing`` times its size."""
     point, setting, error_per_norm = iterate.point, iterate.point.setting, np.inf
 
     def kkt(v: Parts) -> Parts:
         step = parts(v[0], v[1])
-        return parts(
-            *(point.hessian(weights, step) + point.adjoint(v[2])).arrays, point.jacobian(step)
-        )
+        return parts(*(hessian(step) + point.adjoint(v[2])).arrays, point.jacobian(step))
 
     def sizes(flat_vector: Array) -> Array:
         v = flat.split(flat_vector)
@@ -133,10 +157,9 @@ def lnks(iterate: Iterate, options: Solver) -> Iterator[dict[str, float]]:
         window = _WINDOW if uses_schwarz and options.slab_solver == "minres" else 0
         length, kind = 0.0, 0
         for kind, weights in enumerate((p, 0 * p)):  # noqa: B007
-            newton = _newton_step(iterate, weights, precondition, forcing, window)
-            step = parts(newton[0], newton[1])
-            curved = point.hessian(weights, step)
-            if setting.dot(step, curved) > 0:
+            hessian = _Curvature(point, weights)
+            newton = _newton_step(iterate, hessian, precondition, forcing, window)
+            if hessian.is_positive(step := parts(newton[0], newton[1])):
                 length, penalty = _search(iterate, newton, penalty)
             if length:
                 break
@@ -146,7 +169,7 @@ def lnks(iterate: Iterate, options: Solver) -> Iterator[dict[str, float]]:
             tangent = parts(
                 -point.approximate_solve(point.jacobian(point.of_control(step[1]))), step[1]
             )
-            curved = point.hessian(weights, tangent)
+            curved = hessian(tangent)
             bfgs.update(
                 step[1], curved[1] - point.adjoint(point.approximate_solve(curved[0], True))[1]
             )
