@@ -7,6 +7,7 @@ from helpers import distance
 from spacetime.krylov.base import LinearSystem, Workspace
 from spacetime.krylov.gmres import gmres
 from spacetime.krylov.minres import minres
+from spacetime.krylov.polynomial import InversePolynomial
 from spacetime.krylov.qmr import symmetric_qmr
 from spacetime.parallel.team import Team
 
@@ -64,3 +65,12 @@ def test_gmres_restarts_and_admits_failure():
     x, _, converged = gmres(matrix.__matmul__, np.copy, np.dot, B, 1e-11, 100, restart=5)
     assert converged and distance(x, np.linalg.solve(matrix, B)) < 1e-10
     assert not gmres(matrix.__matmul__, np.copy, np.dot, B, 1e-11, 3)[2]
+
+
+def test_the_inverse_polynomial_inverts_and_transposes():
+    rng = np.random.default_rng(0)
+    A = np.identity(60) + 0.06 * rng.standard_normal((60, 60))
+    polynomial = InversePolynomial(A.dot, np.dot, rng.standard_normal(60), 1e-4, 40)
+    P, Pt = (np.array([polynomial.times(M.dot, e) for e in np.identity(60)]).T for M in (A, A.T))
+    assert polynomial.terms < 20 and np.abs(P - np.linalg.inv(A)).max() < 1e-3
+    np.testing.assert_allclose(Pt, P.T, atol=1e-12)

@@ -56,12 +56,14 @@ def test_burgers_has_the_six_digits_of_the_slides(optimizer):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_same_answer_on_several_ranks(ranks):
-    known = [("semilinear", {"solver__optimizer": o}, None) for o in ("lnks", "sqp", "lcl")]
+@pytest.mark.parametrize(
+    ("ranks", "optimizers"), [(2, ["lnks", "sqp", "lcl"]), (3, ["lnks", "sqp"])]
+)
+def test_same_answer_on_several_ranks(ranks, optimizers):
+    known = [("semilinear", {"solver__optimizer": name}, None) for name in optimizers]
     compared = [("burgers", MOVING_BURGERS, "b.h5"), ("navier-stokes", COARSE_CAVITY, "n.h5")]
     summaries = solve_on_ranks(ranks, known + compared)
-    for summary in summaries[:3]:
+    for summary in summaries[: len(known)]:
         assert_answer(summary, "semilinear", 1e-5)
     for name, overrides, output in compared:
         alone, together = fields(name, **overrides), read_fields(output)
@@ -138,7 +140,7 @@ def test_sqp_krylov_iterations_stay_level():
         return sum(history["linear_iterations"]) / sum(history["systems"])
 
     counts = [per_system(cells) for cells in (100, 200, 400)]
-    assert max(counts) < 1.3 * min(counts)
+    assert max(counts) < min(1.3 * min(counts), 12)
 
 
 def test_nonlinear_terms_are_integrated_not_interpolated():

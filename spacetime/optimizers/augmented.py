@@ -2,33 +2,53 @@
 
 The constraint is measured after an approximate state solve V. Posing the system for V c is the
 approximate Schur preconditioner diag(I, I, c_y⁻ᵀ c_y⁻¹) of Ridzal's slides, applied half on each
-side, and makes all three parts of a vector functions with mass-weighted norms.
+side, and makes all three parts of a vector functions with mass-weighted norms. The system squares
+the error of V, so a polynomial sharpens the problem's own approximate solve first.
 """
 
 from collections.abc import Callable
+from functools import partial
+
+import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.krylov.gmres import gmres
+from spacetime.krylov.polynomial import InversePolynomial
 from spacetime.optimizers.point import Parts, Point, parts
 
 _MOST_ITERATIONS = 300
+_SOLVE_RTOL, _MOST_TERMS = 2e-3, 40
 
 
 class Augmented:
     def __init__(self, point: Point, solves: list[int]) -> None:
         """``solves`` collects the iterations of each system."""
         self._point, self._setting, self._solves = point, point.setting, solves
+        self._polynomial = InversePolynomial(
+            partial(self._preconditioned, transposed=False),
+            lambda a, b: self._setting.dot(a, self._setting.problem.state_mass(b)),
+            self._probe(), _SOLVE_RTOL, _MOST_TERMS,
+        )  # fmt: skip
 
-    def scaled(self, constraint: Array) -> Array:
-        return self._point.approximate_solve(constraint)
+    def _preconditioned(self, v: Array, transposed: bool) -> Array:
+        return self._point.approximate_solve(self._point.state_product(v, transposed), transposed)
+
+    def _probe(self) -> Array:
+        """Noise in the solver's range. It hides a few bad modes, which are best left to GMRES."""
+        rng = np.random.default_rng(self._setting.team.rank)
+        return self._preconditioned(rng.standard_normal(self._point.x[0].shape), False)
+
+    def scaled(self, constraint: Array, transposed: bool = False) -> Array:
+        return self._polynomial.times(
+            partial(self._preconditioned, transposed=transposed),
+            self._point.approximate_solve(constraint, transposed),
+        )
 
     def jacobian(self, step: Parts) -> Array:
         return self.scaled(self._point.jacobian(step))
 
     def multiplier(self, scaled: Array) -> Array:
-        return self._point.approximate_solve(
-            self._setting.problem.state_mass(scaled), transposed=True
-        )
+        return self.scaled(self._setting.problem.state_mass(scaled), transposed=True)
 
     def adjoint(self, scaled: Array) -> Parts:
         return self._setting.riesz(self._point.adjoint(self.multiplier(scaled)))

@@ -125,19 +125,17 @@ def sqp(iterate: Iterate, options: Solver) -> Iterator[dict[str, float]]:
     setting, tolerance = iterate.point.setting, options.linear_rtol
     radius, penalty = max(1.0, setting.norm(iterate.point.x)), 1.0
     solves: list[int] = []
-    iterate.p = _multiplier(iterate.point, iterate.p, Augmented(iterate.point, solves), tolerance)
+    system = Augmented(iterate.point, solves)
+    iterate.p = _multiplier(iterate.point, iterate.p, system, tolerance)
     while True:
         point, p = iterate.point, iterate.p
-        problem = _Subproblem(point, p, Augmented(point, solves), radius, tolerance)
+        problem = _Subproblem(point, p, system, radius, tolerance)
         step = problem.step()
-        trial, tolerance, size, ratio = (
-            point.moved(step),
-            problem.tolerance,
-            setting.norm(step),
-            0.0,
-        )
+        trial, tolerance = point.moved(step), problem.tolerance
+        size, ratio = setting.norm(step), 0.0
         if np.isfinite(trial.merit(p, 1.0)):
-            new_p = _multiplier(trial, p, Augmented(trial, solves), tolerance)
+            new_system = Augmented(trial, solves)
+            new_p = _multiplier(trial, p, new_system, tolerance)
             linear = point.constraint + point.jacobian(step)
             before, expected, after = (
                 setting.state_norm(problem.system.scaled(c)) ** 2
@@ -157,7 +155,7 @@ def sqp(iterate: Iterate, options: Solver) -> Iterator[dict[str, float]]:
                 else 0.0
             )
         if is_accepted := ratio > 1e-8:
-            iterate.point, iterate.p = trial, new_p
+            iterate.point, iterate.p, system = trial, new_p, new_system
             radius = max(radius, (7 if ratio > 0.9 else 2 if ratio > 0.8 else 0) * size)
         else:
             radius = size / 2
