@@ -23,6 +23,11 @@ PARTS = {
     "largest": "sizes",
     "robustness": "robustness",
     "model": "cost_model",
+    "lnks": "optimizers",
+    "sqp": "optimizers",
+    "lcl": "optimizers",
+    "lcl_growth": "optimizers",
+    "tao": "optimizers",
 }
 
 parser = argparse.ArgumentParser(prog="python -m jobs.benchmark", description=__doc__)

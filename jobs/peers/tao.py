@@ -1,0 +1,115 @@
+"""python -m jobs.peers.tao CASE OBJECTIVE LIMIT [table.key=VALUE]...; prints JSON.
+
+TAO's own LCL on an estimation case, with our derivatives and state solves. It runs until its
+design has an objective within 1% of OBJECTIVE, or for LIMIT seconds.
+"""
+
+import json
+import sys
+import time
+from contextlib import ExitStack
+from typing import Any
+
+from spacetime.parallel.launch import limit_threads
+
+limit_threads()
+
+import numpy as np  # noqa: E402
+from mpi4py import MPI  # noqa: E402, F401  (first, so that PETSc joins the same MPI)
+from petsc4py import PETSc  # noqa: E402
+
+from spacetime.arrays import Array  # noqa: E402
+from spacetime.case.loading import load_case, parse_setting  # noqa: E402
+from spacetime.discretization.domain import Domain  # noqa: E402
+from spacetime.optimizers.point import Point, Setting, parts  # noqa: E402
+from spacetime.optimizers.problem import ConstrainedProblem  # noqa: E402
+from spacetime.parallel.team import Team  # noqa: E402
+from spacetime.run import Request, set_up  # noqa: E402
+from spacetime.solver.plan import rank_grid  # noqa: E402
+
+_SOLVE_RTOL = 1e-4
+
+
+class _Shell:
+    def __init__(self, product: Any) -> None:
+        self._product = product
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        out.array[:] = self._product(x.array_r, False).ravel()
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        out.array[:] = self._product(x.array_r, True).ravel()
+
+
+def _feasible(problem: ConstrainedProblem, y: Array, u: Array) -> Point:
+    point = Point(Setting(problem), parts(y, u))
+    return point.moved(point.of_state(-point.solve(point.constraint, 1e-8)))
+
+
+def solve(problem: ConstrainedProblem, goal: float, limit: float) -> dict[str, Any]:
+    setting, base = Setting(problem), _feasible(problem, *problem.start())
+    (y, u), outcome = base.x.arrays, dict[str, Any]()
+
+    def at(x: PETSc.Vec) -> Point:
+        state, design = np.split(x.array_r.copy(), [y.size])
+        return Point(setting, parts(state.reshape(y.shape), design.reshape(u.shape)))
+
+    def objective(_: PETSc.TAO, x: PETSc.Vec, gradient: PETSc.Vec) -> float:
+        point = at(x)
+        gradient.array[:] = np.r_[point.gradient[0].ravel(), point.gradient[1].ravel()]
+        return point.objective
+
+    def constraint(_: PETSc.TAO, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        out.array[:] = at(x).constraint.ravel()
+
+    def linearize(_: PETSc.TAO, x: PETSc.Vec, *__: PETSc.Mat) -> None:
+        nonlocal base
+        base = at(x)
+
+    def by_design(v: Array, transposed: bool) -> Array:
+        if transposed:
+            return base.adjoint(v.reshape(y.shape))[1]
+        return base.jacobian(base.of_control(v.reshape(u.shape)))
+
+    def shell(columns: int, product: Any) -> PETSc.Mat:
+        return PETSc.Mat().createPython((y.size, columns), _Shell(product)).setUp()
+
+    def judge(tao: PETSc.TAO) -> None:
+        nonlocal started
+        paused = time.perf_counter()
+        value = _feasible(problem, *at(tao.getSolution()).x.arrays).objective
+        outcome.update(
+            iterations=tao.getIterationNumber(), linear_iterations=setting.linear_iterations,
+            objective=value, seconds=paused - started, reached=bool(value <= 1.01 * goal),
+        )  # fmt: skip
+        started += time.perf_counter() - paused
+        if outcome["reached"] or outcome["seconds"] > limit:
+            tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
+
+    state = shell(y.size, lambda v, t: base.state_product(v.reshape(y.shape), t))
+    inverse = shell(y.size, lambda v, t: base.solve(v.reshape(y.shape).copy(), _SOLVE_RTOL, t))
+    x = PETSc.Vec().createWithArray(np.r_[y.ravel(), u.ravel()])
+    tao = PETSc.TAO().create()
+    tao.setType("lcl")
+    tao.setSolution(x)
+    tao.setObjectiveGradient(objective, x.duplicate())
+    tao.setConstraints(constraint, state.createVecLeft())
+    tao.setJacobianState(linearize, state, state, inverse)
+    tao.setJacobianDesign(lambda *_: None, shell(u.size, by_design))
+    tao.setStateDesignIS(PETSc.IS().createStride(y.size), PETSc.IS().createStride(u.size, y.size))
+    tao.setTolerances(0, 0, 0)
+    tao.setMaximumIterations(10**6)
+    tao.setMaximumFunctionEvaluations(10**8)
+    tao.setMonitor(judge)
+    tao.setFromOptions()
+    started = time.perf_counter()
+    tao.solve()
+    return outcome
+
+
+if __name__ == "__main__":
+    path, goal, limit, *settings = sys.argv[1:]
+    case = load_case(path, dict(map(parse_setting, settings)))
+    with rank_grid(case.steps, case.solver, Team.alone()) as partition, ExitStack() as closing:
+        run: Any = set_up(case, Domain(case.mesh), partition, Request(), closing)
+        print(json.dumps(solve(run.problem, float(goal), float(limit))))
