@@ -5,7 +5,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import case_path, distance, fields, in_process, read_fields, solve, solve_on_ranks
+from helpers import (
+    case_path,
+    distance,
+    dotted,
+    fields,
+    in_process,
+    read_fields,
+    solve,
+    solve_on_ranks,
+)
 from PIL import Image
 
 import spacetime
@@ -44,15 +53,15 @@ def test_variable_counts_follow_the_reports_table_1(capsys, name, state, design)
 
 @pytest.mark.parametrize("name", SMALL)
 def test_derivatives(name):
-    overrides = {key.replace("__", "."): value for key, value in SMALL[name].items()}
-    check = spacetime.check_derivatives(case_path(name), overrides)
+    check = spacetime.check_derivatives(case_path(name), dotted(SMALL[name]))
     assert len(check.errors) == 7 and not check.wrong, check
 
 
 @pytest.mark.mpi
-def test_first_order_points_on_one_and_three_ranks():
-    jobs = [(name, small | {"solver__rtol": 1e-6}, f"{name}.h5") for name, small in SMALL.items()]
-    for (name, overrides, output), summary in zip(jobs, solve_on_ranks(3, jobs), strict=True):
+def test_first_order_points_on_one_and_two_ranks():
+    firm = {"solver__rtol": 1e-5, "objective__beta": 1e-4}
+    jobs = [(name, small | firm, f"{name}.h5") for name, small in SMALL.items()]
+    for (name, overrides, output), summary in zip(jobs, solve_on_ranks(2, jobs), strict=True):
         alone = solve(name, "alone.h5", **overrides)
         assert summary["converged"] and alone.errors["coefficient_relative"] < 0.7
         assert summary["objective"] == pytest.approx(alone.objective, rel=1e-5)
@@ -78,13 +87,13 @@ def test_sensors_between_the_nodes_give_the_exact_coefficient():
 @pytest.mark.mpi
 def test_readings_between_the_steps_on_two_ranks():
     """Under the diffusion 0.5, y = x² + t solves the discrete equation at the nodes."""
-    places, times = (a.ravel() for a in np.meshgrid([0.25, 0.5, 0.75], [0.05, 0.3, 0.55, 1]))
+    places, times = (a.ravel() for a in np.meshgrid(np.arange(8) / 8, [0.05, 0.3, 1]))
     write_readings("t,x,value", times, places, places**2 + times)
     case = ROD | {
-        "problem": {"equation": "heat", "initial": "x*x"},
+        "problem": {"equation": "heat", "initial": "x*x", "diffusion": 0.7},
         "mesh": {"cells": [8]},
         "time": {"end": 1, "steps": 4},
-        "boundary": [{"on": "all", "dirichlet": "x*x + t"}],
+        "boundary": [{"on": "xmax", "dirichlet": "x*x + t"}],
     }
     assert solve_on_ranks(2, [(case, {"solver__rtol": 1e-8}, "r.h5")])[0]["converged"]
     np.testing.assert_allclose(read_fields("r.h5")["coefficient"], 0.5, rtol=0.01)
@@ -93,11 +102,12 @@ def test_readings_between_the_steps_on_two_ranks():
 @pytest.mark.parametrize("name", ["estimate-elliptic", "estimate-hyperbolic"])
 def test_checkpoint_inspect_and_plot(capsys, name):
     run = ["run", case_path(name), "-o", "r.h5", "--json"]
-    run += [f"--set={key.replace('__', '.')}={value}" for key, value in SMALL[name].items()]
+    small = SMALL[name] | {"objective__beta": 1e-2}
+    run += [f"--set={key}={value}" for key, value in dotted(small).items()]
     assert in_process(capsys, *run, "--set", "solver.max_iterations=3")[0] == 3
     status, out, err = in_process(capsys, *run, "--resume")
     assert status == 0 and "resuming after iteration 3" in err
-    assert json.loads(out)["objective"] == pytest.approx(solve(name, **SMALL[name]).objective, 1e-2)
+    assert json.loads(out)["objective"] == pytest.approx(solve(name, **small).objective, 1e-4)
     assert "coefficient error" in in_process(capsys, "inspect", "r.h5")[1]
     assert in_process(capsys, "plot", "r.h5", "--times", "1")[0] == 0
     assert Image.open("r.png").size[0] > 1000 and "coefficient" in Path("r.xdmf").read_text()
