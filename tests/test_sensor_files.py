@@ -68,3 +68,15 @@ def test_headers_with_units_names_and_comments(text):
 def test_an_ambiguous_file_is_refused_with_the_row(text, cause):
     with pytest.raises(InputError, match=cause):
         read(text)
+
+
+@pytest.mark.parametrize("error", ["#N/A", "#DIV/0!", "#NAME?", "#WERT!", "#¡VALOR!", "#####"])
+def test_a_spreadsheet_error_is_not_a_comment(error):
+    Path("s.csv").write_text(f"x,value\n0.5,1\n{error},2\n", "utf-8")
+    with pytest.raises(InputError, match="row 3: the x '#"):
+        read_readings(Path("s.csv"), 1)
+
+
+def test_numbered_sensors_are_not_comments():
+    Path("s.csv").write_text("sensor,x,value\n#1,0.5,1\n# 2,0.6,9\n#3,0.7,3\n")
+    assert read_readings(Path("s.csv"), 1).columns["value"].tolist() == [1, 3]

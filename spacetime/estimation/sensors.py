@@ -18,6 +18,7 @@ _ALIASES = {
 _KNOWN = ("x", "y", "z", "t", "value", "experiment")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 _LIKE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+_SPREADSHEET_ERROR = re.compile(r"#{3,}|#[¡¿]?[A-ZÀ-Я][A-ZÀ-Я/.0]+[!?]?")
 Row = tuple[int, list[str]]
 
 
@@ -42,6 +43,15 @@ def _name(cell: str) -> str:
     return _ALIASES.get(name, name)
 
 
+def _is_reading(cells: list[str], names: list[str]) -> bool:
+    """A '#' starts a comment, unless it begins an error like #N/A or a label like #3."""
+    if not any(cells) or not cells[0].startswith("#"):
+        return any(cells)
+    is_label = names[0] not in _KNOWN and not cells[0].startswith("# ")
+    is_full = len(cells) >= len(names) and any(cell[-1:].isdigit() for cell in cells[1:])
+    return is_full and (is_label or bool(_SPREADSHEET_ERROR.fullmatch(cells[0])))
+
+
 def _table(lines: list[str]) -> tuple[int, list[str], list[Row]]:
     """The header is the first line that names x and another known column, under any separator."""
     for start, line in enumerate(lines):
@@ -53,11 +63,7 @@ def _table(lines: list[str]) -> tuple[int, list[str], list[Row]]:
                     (k, _cells(text, separator))
                     for k, text in enumerate(lines[start + 1 :], start + 2)
                 ]
-                return (
-                    start + 1,
-                    names,
-                    [(k, c) for k, c in rows if any(c) and not c[0].startswith("#")],
-                )
+                return start + 1, names, [(k, c) for k, c in rows if _is_reading(c, names)]
     raise InputError("no row names the columns; the header needs x (y, z), optionally t, and value")
 
 
@@ -97,9 +103,10 @@ def read_readings(path: Path, dimension: int) -> Readings:
     used = {name: names.index(name) for name in _KNOWN if name in names}
     for row, cells in rows:
         if len(cells) <= max(used.values()) or any(cells[len(names) :]):
+            advice = "; with decimal commas, separate the cells by semicolons"
             raise InputError(
-                f"row {row}: has {len(cells)} cells and the header {len(names)}; with decimal "
-                "commas, separate the cells by semicolons"
+                f"row {row}: has {len(cells)} cells and the header {len(names)}"
+                + (advice if len(cells) > len(names) else "")
             )
     mark = _decimal_mark([(row, cells[k]) for row, cells in rows for k in used.values()])
 
