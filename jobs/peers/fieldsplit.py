@@ -9,13 +9,12 @@ import scipy.sparse as sp
 from mpi4py import MPI  # noqa: F401  (first, so that PETSc joins the same MPI)
 from petsc4py import PETSc
 
-from jobs.peers.problem import Peer
+from jobs.peers.problem import Finished, Peer
 
 # The fastest of GAMG, ILU and SOR on the blocks, under additive, multiplicative and Schur splits.
 _OPTIONS = {
     "ksp_type": "fgmres",
     "ksp_gmres_restart": 40,
-    "ksp_rtol": 1e-14,
     "pc_type": "fieldsplit",
     "pc_fieldsplit_type": "multiplicative",
     "fieldsplit_ksp_type": "preonly",
@@ -54,11 +53,15 @@ def solve(peer: Peer) -> None:
     x, b = matrix.createVecs()
     b.array[:] = load
 
-    def judge(solver: PETSc.KSP, iteration: int, _: float) -> None:
+    def is_done(solver: PETSc.KSP, iteration: int, _: float) -> bool:
         if iteration:
             with peer.off_the_clock():
                 iterate = solver.buildSolution().array_r[half:].reshape(steps, size).copy()
-            peer.judge(iterate)
+            try:
+                peer.judge(iterate)
+            except Finished:
+                return True
+        return False
 
-    ksp.setMonitor(judge)
+    ksp.setConvergenceTest(is_done)
     ksp.solve(b, x)

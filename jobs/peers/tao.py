@@ -84,7 +84,7 @@ def solve(problem: ConstrainedProblem, goal: float, limit: float) -> dict[str, A
         )  # fmt: skip
         started += time.perf_counter() - paused
         if outcome["reached"] or outcome["seconds"] > limit:
-            tao.setConvergedReason(PETSc.TAO.Reason.CONVERGED_USER)
+            tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
 
     state = shell(y.size, lambda v, t: base.state_product(v.reshape(y.shape), t))
     inverse = shell(y.size, lambda v, t: base.solve(v.reshape(y.shape).copy(), _SOLVE_RTOL, t))
