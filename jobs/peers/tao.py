@@ -74,6 +74,8 @@ def solve(problem: ConstrainedProblem, goal: float, limit: float) -> dict[str, A
     def shell(columns: int, product: Any) -> PETSc.Mat:
         return PETSc.Mat().createPython((y.size, columns), _Shell(product)).setUp()
 
+    started = 0.0
+
     def judge(tao: PETSc.TAO) -> None:
         nonlocal started
         paused = time.perf_counter()
