@@ -43,6 +43,9 @@ def test_every_way_to_save_it(separator, decimal_comma, quoted, upper, title, ne
         "Time [s];X (m);Y (m);Temperature [K]\n0;0,25;1;−1,5E-03\n;;;\n2;0,5;0,125;20,5",
         "sep=;\nname;x;y;t;value;\nA;.25;1;0;-0.0015;\nB;0.5;0.125;2;+20.5;",
         "# x y t value\n0.25  1  0  -1.5e-3\n# a remark\n0.5 0.125 2 20.5",
+        "x [m]  y [m]  t [s]  T [K]\n0.25 1 0 -1.5e-3 # cold\n0.5 0.125 2 20.5",
+        "x/m,y/m,time/s,T\n0.25,1,0,-1.5e-3 # cold, as expected\n0.5,0.125,2,20.5",
+        "X,Y,T,TEMP\n0.25,1,0,-1.5e-3\n0.5,0.125,2,20.5",
     ],
 )
 def test_headers_with_units_names_and_comments(text):
@@ -54,7 +57,8 @@ def test_headers_with_units_names_and_comments(text):
     [
         ("0.1,0.2,3", "no row names the columns"),
         ("x,value\n1,2", "row 1: needs one column 'y'"),
-        ("x,y,a,b\n1,2,3,4", "row 1: needs one column 'value'"),
+        ("x,y,a,b\n1,2,3,4", "row 1: needs one column 'value', and has 0; rename one of a, b"),
+        ("sensor,x,y,T\n1,2,3,4", "rename one of sensor, T"),
         ("x,y,X,value\n1,2,3,4", "row 1: needs one column 'x', and has 2"),
         ("title\nx,y,value\n", "no readings below its header in row 2"),
         ("x,y,value\n1,1,1\n0,5,0,5,2", "row 3: has 5 cells"),
@@ -80,3 +84,8 @@ def test_a_spreadsheet_error_is_not_a_comment(error):
 def test_numbered_sensors_are_not_comments():
     Path("s.csv").write_text("sensor,x,value\n#1,0.5,1\n# 2,0.6,9\n#3,0.7,3\n")
     assert read_readings(Path("s.csv"), 1).columns["value"].tolist() == [1, 3]
+
+
+@pytest.mark.parametrize("header", ["x,y,T", "X,Y,T [K]"])
+def test_a_lone_capital_t_is_the_temperature(header):
+    assert read(f"{header}\n0.5,1,293") == {"x": [0.5], "y": [1], "value": [293]}

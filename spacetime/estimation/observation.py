@@ -82,7 +82,10 @@ def _places(readings: Readings, grid: TimeGrid, experiments: int) -> Array:
         )
         return numbers - 1
     if "t" not in columns:
-        log.warning("estimate.sensors: there is no column t, so the readings are of the end time")
+        log.warning(
+            "estimate.sensors: there is no column t, so the readings are of the end time%s",
+            f"; ignored columns: {', '.join(readings.ignored)}" if readings.ignored else "",
+        )
     times = columns.get("t", np.full(count, grid.end))
     _require(
         readings,

@@ -19,6 +19,8 @@ _KNOWN = ("x", "y", "z", "t", "value", "experiment")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 _LIKE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
 _SPREADSHEET_ERROR = re.compile(r"#{3,}|#[¡¿]?[A-ZÀ-Я][A-ZÀ-Я/.0]+[!?]?")
+_UNIT = re.compile(r"\s*[\[(][^])]*[])]")
+_REMARK = re.compile(r"(?<=[\d.])\s+#\s.*")
 Row = tuple[int, list[str]]
 
 
@@ -26,6 +28,7 @@ Row = tuple[int, list[str]]
 class Readings:
     rows: Array  # in the file, from 1
     columns: dict[str, Array]
+    ignored: list[str]
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -37,10 +40,15 @@ def _cells(line: str, separator: str) -> list[str]:
     return [cell.strip().replace("−", "-") for cell in cells]
 
 
-def _name(cell: str) -> str:
-    """Without case, a comment sign or a unit in brackets."""
-    name = re.sub(r"\s*[\[(].*", "", cell).strip("# ").lower()
-    return _ALIASES.get(name, name)
+def _names(header: str, separator: str) -> list[str]:
+    """Without case, a comment sign or units. A T is a temperature unless the rest says not."""
+    cells = _cells(_UNIT.sub("", header.lstrip("# ")), separator)
+    typed = [re.sub(r"\s*[\[(/].*", "", cell).strip("# ") for cell in cells]
+    names = [_ALIASES.get(word.lower(), word.lower()) for word in typed]
+    has_others = any(name and name not in _KNOWN for name in names)
+    is_time = names.count("t") == 1 and ("value" in names or ("X" in typed and has_others))
+    pairs = zip(typed, names, strict=True)
+    return [word if word == "T" and not is_time else name for word, name in pairs]
 
 
 def _is_reading(cells: list[str], names: list[str]) -> bool:
@@ -56,11 +64,12 @@ def _table(lines: list[str]) -> tuple[int, list[str], list[Row]]:
     """The header is the first line that names x and another known column, under any separator."""
     for start, line in enumerate(lines):
         for separator in ";\t,| ":
-            names = [_name(cell) for cell in _cells(line.lstrip("# "), separator)]
-            is_prose = separator == " " and not set(names) <= set(_KNOWN)
-            if "x" in names and len(set(names) & set(_KNOWN)) > 1 and not is_prose:
+            names = _names(line, separator)
+            columns = [name for name in names if name in _KNOWN or name == "T"]
+            is_prose = separator == " " and columns != names
+            if "x" in names and len(set(columns)) > 1 and not is_prose:
                 rows = [
-                    (k, _cells(text, separator))
+                    (k, _cells(_REMARK.sub("", text), separator))
                     for k, text in enumerate(lines[start + 1 :], start + 2)
                 ]
                 return start + 1, names, [(k, c) for k, c in rows if _is_reading(c, names)]
@@ -91,12 +100,13 @@ def read_readings(path: Path, dimension: int) -> Readings:
         raise InputError(f"is not a CSV file ({error})") from None
     others = [name for name in names if name and name not in _KNOWN]
     if "value" not in names and len(others) == 1:
-        names[names.index(others[0])] = "value"
+        names[names.index(others.pop())] = "value"
     for name in _KNOWN:
         is_needed = name in ("value", *"xyz"[:dimension])
         if names.count(name) > 1 or (is_needed and name not in names):
+            advice = f"; rename one of {', '.join(others)}" if others and name not in names else ""
             raise InputError(
-                f"row {header_row}: needs one column '{name}', and has {names.count(name)}"
+                f"row {header_row}: needs one column '{name}', and has {names.count(name)}{advice}"
             )
     if not rows:
         raise InputError(f"has no readings below its header in row {header_row}")
@@ -117,4 +127,4 @@ def read_readings(path: Path, dimension: int) -> Readings:
         return float(text)
 
     columns = {name: np.array([number(r, name, c[k]) for r, c in rows]) for name, k in used.items()}
-    return Readings(np.array([row for row, _ in rows]), columns)
+    return Readings(np.array([row for row, _ in rows]), columns, others)
