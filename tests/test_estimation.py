@@ -59,7 +59,7 @@ def test_derivatives(name):
 
 @pytest.mark.mpi
 def test_first_order_points_on_one_and_two_ranks():
-    firm = {"solver__rtol": 1e-5, "objective__beta": 1e-2}
+    firm = {"solver__rtol": 1e-5, "objective__beta": 1e-3}
     jobs = [(name, small | firm, f"{name}.h5") for name, small in SMALL.items()]
     for (name, overrides, output), summary in zip(jobs, solve_on_ranks(2, jobs), strict=True):
         alone = solve(name, "alone.h5", **overrides)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from spacetime.arrays import Array
 from spacetime.case.schema import Solver
 from spacetime.optimizers.lcl import lcl
 from spacetime.optimizers.lnks import lnks
@@ -19,7 +20,8 @@ Optimizer = Callable[[Iterate, Solver], Iterator[dict[str, float]]]
 OPTIMIZERS: dict[str, tuple[Optimizer, int]] = {
     "lnks": (lnks, 100), "sqp": (sqp, 200), "lcl": (lcl, 500), "rsqp": (rsqp, 1000),
 }  # fmt: skip
-_NEGLIGIBLE = 1e-6  # of the largest gradient seen: a control cost below that counts as none
+_NEGLIGIBLE = 1e-6  # of the largest seen: a control cost's gradient or a state that counts as none
+_CLOSE_START = 1e-4  # a start is taken to miss the state by at least this share
 
 
 def first_iterate(problem: ConstrainedProblem) -> Iterate:
@@ -27,16 +29,30 @@ def first_iterate(problem: ConstrainedProblem) -> Iterate:
     return Iterate(Point(Setting(problem), parts(y, u)), np.zeros_like(y))
 
 
-def _first_order(iterate: Iterate) -> tuple[float, float]:
-    """The reduced gradient's size, and the state's relative distance from feasibility."""
-    point, setting = iterate.point, iterate.point.setting
+def _through_state(point: Point, state_gradient: Array) -> float:
+    reduced = point.adjoint(point.approximate_solve(state_gradient, transposed=True))[1]
+    return point.setting.gradient_norm(reduced)
+
+
+def _reduced_gradient(iterate: Iterate) -> float:
+    point = iterate.point
     gradient = point.lagrangian_gradient(iterate.p)
-    through_state = point.adjoint(point.approximate_solve(gradient[0], transposed=True))[1]
-    distance = setting.state_norm(point.approximate_solve(point.constraint))
-    size = setting.state_norm(point.x[0])
-    return max(
-        map(setting.gradient_norm, (gradient[1], through_state))
-    ), distance / size if size else float(distance > 0)
+    return max(point.setting.gradient_norm(gradient[1]), _through_state(point, gradient[0]))
+
+
+def _first_gradient(iterate: Iterate) -> float:
+    """At a start that is already optimal, the gradient itself is only rounding."""
+    point = iterate.point
+    nearby = point.moved(point.of_state(_CLOSE_START * point.x[0]))
+    least = _through_state(point, nearby.gradient[0] - point.gradient[0])
+    return max(_reduced_gradient(iterate), least)
+
+
+def _infeasibility(point: Point, least_size: float) -> float:
+    """The state's relative distance from feasibility."""
+    distance = point.setting.state_norm(point.approximate_solve(point.constraint))
+    size = max(point.setting.state_norm(point.x[0]), least_size)
+    return distance / size if size else float(distance > 0)
 
 
 def optimize(
@@ -49,13 +65,15 @@ def optimize(
     """
     optimizer, most = OPTIMIZERS[name]
     limit, setting = outcome.iterations + (options.max_iterations or most), iterate.point.setting
-    largest = max([_first_order(iterate)[0], *outcome.table.get("largest_gradient", [])])
-    steps = optimizer(iterate, options)
+    largest = max([_first_gradient(iterate), *outcome.table.get("largest_gradient", [])])
+    steps, largest_state = optimizer(iterate, options), 0.0
     while not outcome.converged and outcome.iterations < limit and not outcome.has_stalled(1e-9):
         setting.linear_iterations = setting.block_applications = 0
         with np.errstate(all="ignore"):  # trial points may overflow; the line searches reject them
             figures = next(steps)
-            gradient, infeasibility = _first_order(iterate)
+            gradient = _reduced_gradient(iterate)
+            largest_state = max(largest_state, setting.state_norm(iterate.point.x[0]))
+            infeasibility = _infeasibility(iterate.point, _NEGLIGIBLE * largest_state)
         largest = scale = max(largest, gradient)
         if against_control_cost:
             scale = max(setting.gradient_norm(iterate.point.gradient[1]), _NEGLIGIBLE * largest)
