@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from spacetime.backends.choice import backend_for, require_backend
 from spacetime.case.loading import input_files, resolved
+from spacetime.case.notices import warn_of_idle_settings
 from spacetime.case.schema import Case
 from spacetime.discretization.domain import Domain
 from spacetime.discretization.problem import ControlProblem, discretize
@@ -76,6 +77,8 @@ def run_case(case: Case, world: Team, request: Request) -> Report:
             from spacetime.results.destination import check_destination  # h5py is slow to import
 
             check_destination(request.output, [*request.inputs, *input_files(case)])
+    if world.rank == 0:
+        warn_of_idle_settings(case)
     if working < world.size:
         log.warning(
             "%d step(s) give work to only %d of the %d ranks", case.steps, working, world.size

@@ -81,7 +81,8 @@ def direct_control(case, **overrides):
     )
     kkt = spacetime.assemble_kkt(loaded)
     # A tiny shift and refinement deal with the constant pressures of an enclosed flow.
-    factors = splu((kkt.matrix + 1e-15 * sp.identity(len(kkt.rhs))).tocsc())
+    shift = 1e-15 * loaded.problem.is_flow
+    factors = splu((kkt.matrix + shift * sp.identity(len(kkt.rhs))).tocsc())
     x = np.zeros_like(kkt.rhs)
     for _ in range(4):
         x += factors.solve(kkt.rhs - kkt.matrix @ x)

@@ -100,6 +100,7 @@ def test_nonsymmetric_matrices_that_change_satisfy_their_equations():
     [
         ({"stiffness": K[:5, :5]}, r"stiffness: has shape \(5, 5\)"),
         ({"mass": -M}, "mass: must be positive definite"),
+        ({"observed_mass": -M}, "observed_mass: must be positive semidefinite"),
         ({"target": np.ones(3)}, r"target: has shape \(3,\)"),
         ({"fixed": [999]}, "fixed: must be distinct dofs"),
         ({"beta": 0}, "beta: must be greater than 0"),

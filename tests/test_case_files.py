@@ -78,7 +78,7 @@ def test_overrides_reach_parameters_and_list_entries():
         ("objective.target=[1,2]", "objective.target: needs one value, not 2"),
         ("exact.state=sqrt(-x)", "exact.state: 'sqrt(-x)' is not finite"),
         ("objective.region=x>5", "objective.region: 'x>5' is empty"),
-        ("boundary[1].on=zmin", "no group of boundary facets is called 'zmin'"),
+        ("boundary[1].on=left", "no group of boundary facets is called 'left'"),
         ("boundary[1].neumann=1", "boundary[1]: give either dirichlet"),
         ('control={kind="boundary",on="xmin"}', "control.on: the control is zero"),
         ("control.kind=amplitude", "control.shapes: is required"),

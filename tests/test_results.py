@@ -132,6 +132,12 @@ def test_unusable_output_is_refused_before_the_solve(capsys, output, cause):
     assert status == 2 and cause in err and "iteration" not in err
 
 
+def test_a_dot_in_a_name_is_no_suffix():
+    for name in ("beta0.1", "beta0.2"):
+        solve("poisson", name)
+    assert sorted(os.listdir()) == ["beta0.1", "beta0.1.xdmf", "beta0.2", "beta0.2.xdmf"]
+
+
 def test_other_peoples_files_and_converged_results_are_kept():
     for name in ("r.h5", "r.xdmf"):
         Path(name).write_text("precious")

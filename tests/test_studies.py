@@ -63,6 +63,12 @@ def test_failed_run_is_recorded_and_text_stays_text(capsys):
     assert "not finite" in failed["error"] and failed["objective.target"] == "'-1/x"
 
 
+def test_a_table_that_no_study_wrote_is_kept(capsys):
+    Path("results.csv").write_text("precious")
+    in_process(capsys, "study", write_study("timeout = 0.05\nlauncher = []"), "-o", ".")
+    assert Path("results.csv.bak").read_text() == "precious"
+
+
 def test_timeout(capsys):
     assert in_process(capsys, "study", write_study("timeout = 0.05\nlauncher = []"))[0] == 1
     assert records()[0]["error"] == "timed out"

@@ -44,6 +44,10 @@ _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*)|(?P<symbol>\*\*|[<>=!]=|~(?=\s*\()|[-+*/^<>&|(),])|(?P<other>\S))"
 )
+_ADVICE = {
+    "=": "; compare with ==",
+    ".": '; write sin(x) without a module, and stored data as { file = "..." }',
+}
 # & and | get the precedence of the words, so that "x > 0 & y > 0" means what it seems to.
 _RESPELLED = {"^": "**", "&": "and", "|": "or"}
 _LOOKALIKES = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
@@ -123,7 +127,8 @@ class _Parser:
         if word == "~":
             return "not"
         if token.lastgroup == "other":
-            raise ValueError(f"the character {word!r} is not allowed in an expression")
+            advice = _ADVICE.get(word, "")
+            raise ValueError(f"the character {word!r} is not allowed in an expression{advice}")
         if word.lower() in ("and", "or", "not"):
             return word.lower()
         # Numbered stand-ins keep Python's keywords, such as lambda, usable as parameters.

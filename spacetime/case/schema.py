@@ -114,9 +114,8 @@ class Problem(Table):
     @model_validator(mode="after")
     def _keys_suit_equation(self) -> Self:
         if (self.nonlinearity is None) == (self.equation == "semilinear"):
-            raise KeyFault(
-                "nonlinearity", 'is what equation = "semilinear" needs, and no other takes'
-            )
+            fault = "needs" if self.nonlinearity else "is required for"
+            raise KeyFault("nonlinearity", f'{fault} equation = "semilinear"')
         if self.wind is not None and self.equation != "convection-diffusion":
             raise KeyFault("wind", 'needs equation = "convection-diffusion"')
         return self
@@ -206,6 +205,9 @@ class Control(Table):
                 raise KeyFault(key, f'is required for kind = "{kind}"')
         if any("t" in part.variables for shape in self.shapes or () for part in shape):
             raise KeyFault("shapes", "a shape cannot depend on t")
+        for key in ("lower", "upper") if self.kind == "amplitude" else ():
+            if any(part.variables - {"t"} for part in getattr(self, key) or ()):
+                raise KeyFault(key, "the bound of an amplitude can depend only on t")
         return self
 
 

@@ -7,6 +7,7 @@ from typing import Any
 from spacetime.backends.choice import require_backend
 from spacetime.backends.native.layout import LANES
 from spacetime.case.loading import load_case, naming, parse_setting
+from spacetime.case.notices import warn_of_idle_settings
 from spacetime.case.schema import Case
 from spacetime.cli.main import SUCCESS
 from spacetime.cli.progress import progress
@@ -51,6 +52,7 @@ def _validated(case: Case, domain: Domain) -> tuple[int, int, int]:
 
 def _facts(case: Case, ranks: int, ranks_here: int | None) -> dict[str, Any]:
     require_backend(case.solver)
+    warn_of_idle_settings(case)
     domain = Domain(case.mesh)
     sizes = sizes_of(case, domain)
     working = working_ranks(case.steps, case.solver, ranks)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 from spacetime.cli.main import SUCCESS
 from spacetime.errors import InputError
+from spacetime.results.names import beside
 from spacetime.results.plotting import history_figure, plot_fields
 from spacetime.results.reader import open_result
 from spacetime.results.storage import partial_name, storing
@@ -18,10 +19,12 @@ def _words(given: list[str] | None) -> list[str]:
 
 
 def execute(options: Namespace) -> int:
-    path = options.output or Path(f"{options.result.stem}.png")
+    path = options.output or Path(beside(options.result, ".png").name)
     formats = _FORMATS[:-1] if options.history else _FORMATS
     if path.suffix.lower() not in formats:
         raise InputError(f"output {path}: must end in one of {', '.join(formats)}")
+    if not path.parent.is_dir():
+        raise InputError(f"output {path}: the folder {path.parent} does not exist")
     if not os.access(path.parent, os.W_OK) or path.is_dir():
         raise InputError(f"output {path}: cannot be written")
     try:

@@ -13,6 +13,7 @@ from spacetime.cli.summary import aligned, summary_rows
 from spacetime.interruptions import Schedule, listening
 from spacetime.parallel.launch import check_launcher
 from spacetime.parallel.team import Team
+from spacetime.results.names import beside
 from spacetime.run import Request, run_case
 
 log = logging.getLogger(__name__)
@@ -32,9 +33,7 @@ def execute(options: Namespace) -> int:
             output=output,
             monitor=lambda outcome: display.iteration(outcome.table, case.solver.rtol),
             inputs=[options.case],
-            checkpoint=result.parent / f"{result.stem}.checkpoint.h5"
-            if output or options.resume
-            else None,
+            checkpoint=beside(result, ".checkpoint.h5") if output or options.resume else None,
             schedule=schedule if output else None,
             resume=options.resume,
         )

@@ -10,6 +10,7 @@ from spacetime.case.loading import naming
 from spacetime.cli.main import FAILURE, NOT_CONVERGED, SUCCESS
 from spacetime.errors import InputError
 from spacetime.parallel.launch import launched_processes
+from spacetime.results.destination import set_aside
 from spacetime.studies.collect import Record, collect, record
 from spacetime.studies.definition import load_study
 from spacetime.studies.folder import RunFiles
@@ -39,6 +40,9 @@ def execute(options: Namespace) -> int:
     if options.collect and not (folder / "runs").is_dir():
         raise InputError(f"{folder}: holds no runs to collect")
     try:
+        for table in () if (folder / "runs").is_dir() else ("results.csv", "results.json"):
+            if (folder / table).is_file():  # no study wrote it
+                set_aside(folder / table)
         (folder / "runs").mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"{folder}: cannot be created: {error.strerror}") from None

@@ -47,7 +47,10 @@ def _matrix(
         raise InputError(f"{name}: has entries that are not finite")
     if is_mass and not _is_close(matrix, matrix.T):
         raise InputError(f"{name}: must be symmetric")
-    if is_mass and name != "observed_mass" and not (matrix.diagonal() > 0).all():
+    if name == "observed_mass":
+        if (matrix.diagonal() < 0).any():
+            raise InputError(f"{name}: must be positive semidefinite")
+    elif is_mass and not (matrix.diagonal() > 0).all():
         raise InputError(f"{name}: must be positive definite")
     return matrix
 

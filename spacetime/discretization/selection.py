@@ -22,13 +22,16 @@ def _pick(selector: Selector, named: Mapping[str, Picker], centres: Picker, what
         chosen = selector.condition(centres()) != 0
     elif selector.why_no_condition and any(symbol in typed for symbol in "<>=("):
         raise InputError(f"{selector.key}: {selector.why_no_condition}")
+    elif "xmin" in named and typed.lower() in ("ymin", "ymax", "zmin", "zmax"):
+        raise InputError(f"{selector.key}: '{typed}' is no side: the mesh has no {typed[0]}")
     else:
         hint = suggestion(typed, named)
         if not hint.startswith("expected"):
             hint += " The names are: " + ", ".join(named)
         raise InputError(f"{selector.key}: no group of {what} is called '{typed}'; {hint}")
     if not chosen.any():
-        raise InputError(f"{selector.key}: '{typed}' is empty: it selects no {what}")
+        advice = "; == is exact, so try < or >" if "==" in typed else ""
+        raise InputError(f"{selector.key}: '{typed}' is empty: it selects no {what}{advice}")
     return chosen
 
 

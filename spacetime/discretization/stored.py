@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import h5py
 import numpy as np
 
 from spacetime.arrays import Array, Matrix
@@ -63,6 +64,8 @@ def _opened(data: StoredData) -> Iterator[_Source]:
             is_numpy = raw.read(6) == b"\x93NUMPY"
         if is_numpy:
             yield _Source(np.load(data.file, mmap_mode="r", allow_pickle=False))
+        elif not h5py.is_hdf5(data.file):
+            raise InputError("is neither an HDF5 file nor a .npy array")
         else:
             with open_hdf5(data.file) as file:
                 yield _in_hdf5(file, data.field)
@@ -101,6 +104,9 @@ def _row_times(
     shape, steps = tuple(source.values.shape), grid.steps
     if np.dtype(source.values.dtype).kind not in "fiub":
         raise InputError(f"holds {source.values.dtype}, not real numbers")
+    if source.times is not None and source.group and len(shape) - 1 != len(row):
+        stored, needed = ("vectors", "scalars") if len(row) == 1 else ("scalars", "vectors")
+        raise InputError(f"holds {stored}, of shape {shape}, and this case needs {needed}")
     if shape == row and source.times is None:
         return None
     times = source.times if data.times is None else np.array(data.times)
@@ -147,6 +153,8 @@ def stored_data(
 
     is_initial, moment = key == "problem.initial", data.time
     with opened() as source:
+        if source.group and not source.group.file.attrs.get("converged", True):
+            log.warning("%s: %s holds a solve that did not converge", key, data.file.name)
         transfer = _transfer(source, space)
         dofs = space.size if transfer is None else transfer.shape[1]
         row = (dofs,) if components == 1 else (dofs, components)

@@ -9,6 +9,7 @@ from pathlib import Path
 import h5py
 
 from spacetime.errors import InputError
+from spacetime.results.names import beside
 from spacetime.results.storage import partial_name
 from spacetime.results.xdmf import MARK
 from spacetime.solver.memory import readable
@@ -17,7 +18,7 @@ log = logging.getLogger(__name__)
 
 
 def xdmf_path(path: Path) -> Path:
-    return path.with_suffix(".xdmf")
+    return beside(path, ".xdmf")
 
 
 def check_destination(path: Path, inputs: Iterable[Path]) -> None:

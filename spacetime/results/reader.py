@@ -41,7 +41,9 @@ def open_hdf5(path: Path) -> h5py.File:
 
 def check_format(file: h5py.File, path: Path, group: str, what: str) -> None:
     if "format_version" not in file.attrs or group not in file:
-        raise InputError(f"{path}: is an HDF5 file, but not a spacetime {what}")
+        is_checkpoint = "format_version" in file.attrs and path.name.endswith(".checkpoint.h5")
+        kind = "a checkpoint" if is_checkpoint and what == "result" else "an HDF5 file"
+        raise InputError(f"{path}: is {kind}, but not a spacetime {what}")
     if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
         raise InputError(
             f"{path}: has format version {version}, and this release reads up to "

@@ -83,6 +83,11 @@ class LinearSolver:
         floor = self._negligible(rtol) * max(*sizes[::2], control_size)
         return float(np.max(errors / np.maximum(sizes, floor))) if floor else 1.0
 
+    def is_control_resolved(self, x: Array, residual: float, rtol: float) -> bool:
+        """False if it met ``rtol`` only against the rounding level of the other fields."""
+        sizes = self._gauge.norms(x)
+        return not sizes[1] or residual * self._negligible(rtol) * sizes.max() <= rtol * sizes[1]
+
     def _negligible(self, rtol: float) -> float:
         return min(self._rounding / rtol, 1e-3)
 

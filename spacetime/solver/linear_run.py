@@ -1,5 +1,6 @@
 """A linear control problem from its matrices to its solution."""
 
+import logging
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,8 @@ from spacetime.results.fields import ControlAnswer
 from spacetime.solver.iterate import Monitor, Outcome, Unknown
 from spacetime.solver.linear import LinearSolver
 from spacetime.solver.plan import MAX_ITERATIONS
+
+log = logging.getLogger(__name__)
 
 
 def prepare_system(problem: ControlProblem, partition: Partition, backend: Backend) -> KKTSystem:
@@ -76,7 +79,14 @@ class LinearRun:
 
     def solve(self, monitor: Monitor, outcome: Outcome) -> Outcome:
         limit, rtol = self.options.max_iterations or MAX_ITERATIONS, self.options.rtol
-        return self.solver.solve(self.rhs, self.solution.x, rtol, limit, monitor, outcome)
+        solver, x = self.solver, self.solution.x
+        solver.solve(self.rhs, x, rtol, limit, monitor, outcome)
+        if outcome.converged and not solver.is_control_resolved(x, outcome.residual, rtol):
+            log.warning(
+                "rounding may leave the control far less accurate than solver.rtol: it is next "
+                "to zero, or objective.beta is too small"
+            )
+        return outcome
 
     def answer(self) -> ControlAnswer:
         return ControlAnswer(self.solution)

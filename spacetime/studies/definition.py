@@ -75,7 +75,8 @@ class Study(Table):
     @model_validator(mode="after")
     def _is_complete(self) -> Self:
         if (self.kind == "weak") != (self.steps_per_rank is not None):
-            raise KeyFault("steps_per_rank", 'is what kind = "weak" needs, and no other kind takes')
+            fault = "needs" if self.steps_per_rank else "is required for"
+            raise KeyFault("steps_per_rank", f'{fault} kind = "weak"')
         for key, values in self.sweep.items():
             if not isinstance(values, list) or not values:
                 raise KeyFault(f"sweep.{key}", "needs a list of values")
