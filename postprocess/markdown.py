@@ -18,7 +18,7 @@ def update_docs(name: str, text: str, docs: Path = DOCS) -> bool:
     """Replace what stands between ``<!-- name -->`` and ``<!-- end -->``, in whichever page."""
     section = re.compile(rf"(?<=<!-- {re.escape(name)} -->\n).*?(?=<!-- end -->)", re.DOTALL)
     for page in docs.glob("*.md"):
-        changed, count = section.subn(lambda _: text + "\n", page.read_text("utf-8"))
+        changed, count = section.subn(lambda _: text + "\n", page.read_text("utf-8"), count=1)
         if count:
             page.write_text(changed, "utf-8")
             return True

@@ -121,13 +121,12 @@ def test_shipped_studies_are_valid():
     assert len(studies) >= 18 and all(load_study(path)[1] for path in studies)
 
 
-def test_tables_replace_only_their_section():
-    Path("page.md").write_text("a\n<!-- x -->\nold\n<!-- end -->\nb\n<!-- y -->\n<!-- end -->\n")
+@pytest.mark.parametrize("old", ["", "old\n"])
+def test_tables_replace_only_their_section(old):
+    page = "a\n<!-- x -->\n{}<!-- end -->\nb\n<!-- y -->\n<!-- end -->\n"
+    Path("page.md").write_text(page.format(old))
     assert update_docs("x", r"new \1", Path())
-    assert (
-        Path("page.md").read_text()
-        == "a\n<!-- x -->\nnew \\1\n<!-- end -->\nb\n<!-- y -->\n<!-- end -->\n"
-    )
+    assert Path("page.md").read_text() == page.format("new \\1\n")
 
 
 def test_cost_model_counts_chunks_and_overlap():
