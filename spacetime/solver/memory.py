@@ -13,7 +13,6 @@ from spacetime.case.schema import Case
 from spacetime.discretization.data import depend_on_time
 from spacetime.discretization.domain import Domain
 from spacetime.errors import InputError
-from spacetime.solver.plan import WINDOW
 
 _INTERPRETER = 215e6  # bytes, with the libraries and the kernels loaded
 
@@ -85,7 +84,7 @@ def bytes_per_rank(case: Case, sizes: Sizes, ranks: int) -> float:
     total = (2 if has_forcing else 1.5) * vector(own_steps, 8)  # the iterate and the right side
     has_coarse = options.coarse and (slabs > 4 or not _is_everywhere(case))
     if options.slab_solver == "minres":
-        directions = min(WINDOW, 8 if slabs > 1 else 3)
+        directions = 3 if slabs == 1 else 5 if options.coarse else 10
         total += (4 + 2 * directions) * vector(own_steps, 8) + 7 * vector(wide_steps, itemsize)
     else:
         total += (4 + has_coarse) * vector(own_steps, itemsize)
