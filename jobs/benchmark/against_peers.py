@@ -39,7 +39,7 @@ def compare(case: str, ours: list[Row], peers: dict[str, str], *settings: str) -
             rows.append([label, 1, run["iterations"], f"{run['error']:.0e}", seconds, "", ""])
         for label, ranks, own in ours:
             product(case, *settings, *own, ranks=ranks, output=result)
-            run = product(case, *settings, *own, ranks=ranks, repeats=3)
+            run = product(case, *settings, *own, ranks=ranks, repeats=3 if not own else 1)
             rows.append([
                 label, ranks, run["iterations"], f"{_control_error(result, reference):.0e}",
                 f"{run['wall']:.1f}", f"{fastest / run['wall']:.1f}",

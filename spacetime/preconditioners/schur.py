@@ -23,6 +23,7 @@ from spacetime.preconditioners.state_solver import StateSolver
 from spacetime.preconditioners.stokes import StokesSolver
 
 MASS_ACCURACY = 0.2
+INNER_RTOL = 1e-3  # at 1e-2, QMR stalls on many slabs of diffusive DG problems
 INNER_ITERATIONS = 300
 
 
@@ -84,8 +85,7 @@ class SchurPreconditioner:
 
 
 class SlabMinres:
-    def __init__(self, blocks: Blocks, steps: range, H: StateSolver, rtol: float) -> None:
-        self._rtol = rtol
+    def __init__(self, blocks: Blocks, steps: range, H: StateSolver) -> None:
         operator, preconditioner = (
             SlabOperator(blocks, steps),
             SchurPreconditioner(blocks, steps, H),
@@ -97,4 +97,4 @@ class SlabMinres:
 
     def solve(self, r: Array, z: Array) -> int:
         """z may be r. Returns the block applications."""
-        return minres(self._system, r, z, self._rtol, INNER_ITERATIONS, self._work)
+        return minres(self._system, r, z, INNER_RTOL, INNER_ITERATIONS, self._work)

@@ -55,11 +55,6 @@ class Plan:
         return "minres" if self.nested else "once"
 
     @property
-    def inner_rtol(self) -> float:
-        """Two levels gain about a hundredfold in an iteration, so tighter slab solves are waste."""
-        return 1e-2 if self.coarse else 1e-3
-
-    @property
     def slab_dtype(self) -> np.dtype:
         return np.dtype(np.float32 if self.single_precision else np.float64)
 

@@ -29,7 +29,7 @@ class Preconditioner:
             return FactoredPreconditioner(blocks, slab, matching, H.on(slab))
 
         def nested(slab: range) -> SlabMinres:
-            return SlabMinres(blocks, slab, H.on(slab), plan.inner_rtol)
+            return SlabMinres(blocks, slab, H.on(slab))
 
         self._levels = [Schwarz(partition, once, system.share.count, dtype, weighted=True)]
         if plan.nested:  # without the coarse level this is the paper's unweighted method
