@@ -1,7 +1,7 @@
 """Iteration counts stay bounded. Slabs on one rank give the counts of as many ranks."""
 
 import pytest
-from helpers import solve
+from helpers import component_major, direct_control, distance, fields, solve
 
 
 @pytest.mark.parametrize(("slab_solver", "bound"), [("once", 18), ("minres", 90)])
@@ -81,3 +81,15 @@ def test_nested_method_when_the_state_is_far_smaller_than_the_adjoint():
 def test_restart_on_a_residual_that_nearly_breaks_qmr_down():
     far = {"control__lower": -1e6, "control__upper": 1e6, "solver__slabs": 2}
     assert solve("heat-bounds", mesh__cells=[32, 32], **far).block_applications <= 20
+
+
+def test_an_optimistic_estimate_does_not_end_the_solve_just_short_of_rtol():
+    hard = {"control__region": "x < 0.5", "problem__diffusion": 1e-6, "objective__beta": 1e-2}
+    assert solve("stokes", mesh__cells=[8, 8], time__steps=8, solver__slabs=2, **hard).converged
+
+
+def test_stored_directions_end_a_stall_at_a_tiny_beta():
+    hard = {"control": {"kind": "amplitude", "shapes": ["x", "y*y"]}, "objective__beta": 1e-6}
+    hard |= {"mesh__cells": [8, 8], "time__steps": 8}
+    control = component_major(fields("convection", solver__slabs=2, **hard)["control"])
+    assert distance(control, direct_control("convection", **hard)) < 1e-5

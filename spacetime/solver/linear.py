@@ -20,12 +20,13 @@ from spacetime.krylov.qmr import symmetric_qmr
 from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.matching import match
 from spacetime.solver.iterate import Monitor, Outcome
-from spacetime.solver.plan import Plan, choose_plan
+from spacetime.solver.plan import Plan, choose_plan, widest_window
 from spacetime.solver.preconditioner import Preconditioner
 
 log = logging.getLogger(__name__)
 _MARGIN = 0.7  # a cycle aims below rtol, so that the true residual is likely to pass
-_PATIENCE = 100  # a cycle has stalled if so many iterations do not halve its residual
+_PATIENCE = 50  # iterations in which a cycle must halve its residual
+_LAST_PATIENCE = 300  # the same under the safest plan, which has only restarts left to try
 
 
 class LinearSolver:
@@ -60,13 +61,9 @@ class LinearSolver:
         limit = outcome.iterations + max_iterations
         self._refine(b, x, rtol, limit, monitor, outcome)
         is_stalled = not outcome.converged and outcome.iterations < limit
-        if (
-            is_stalled
-            and self.plan != self.plan.safest()
-            and outcome.residual > 1e3 * self._rounding
-        ):
+        if is_stalled and not self.plan.is_safest and outcome.residual > 1e3 * self._rounding:
             log.info("the iteration stalled; going on in float64 with stored directions")
-            self._follow(self.plan.safest())
+            self._follow(self.plan.safest(widest_window(x.nbytes, self.partition.everyone)))
             self._refine(b, x, rtol, limit, monitor, outcome)
         return outcome
 
@@ -109,6 +106,7 @@ class LinearSolver:
         work = Workspace()
         negligible = self._negligible(rtol)
         best, idle_cycles, is_stuck = math.inf, 0, False
+        aim, patience = _MARGIN * rtol, _LAST_PATIENCE if plan.is_safest else _PATIENCE
         sizes, error_per_norm = np.zeros(2), 1.0
 
         def calibrate(z: Array, norm: float) -> None:
@@ -135,11 +133,11 @@ class LinearSolver:
                 best = min(best, outcome.residual)
             else:
                 idle_cycles += bool(outcome.history)
-            has_given_up = idle_cycles >= 3 or (is_stuck and plan != plan.safest())
+            has_given_up = idle_cycles >= 3 or (is_stuck and not plan.is_safest)
             if outcome.converged or outcome.iterations >= limit or has_given_up:
                 break
 
-            goal = max(_MARGIN * rtol, plan.cycle_gain * min(outcome.residual, 1))
+            goal = max(aim, plan.cycle_gain * min(outcome.residual, 1))
             if goal > rtol:  # another cycle will follow, so stop well short of the rounding level
                 goal = max(goal, min(100 * goal, 1e-4 * outcome.residual))
             if plan.nested:
@@ -153,8 +151,10 @@ class LinearSolver:
                 outcome.block_applications += preconditioner.take_block_applications()
                 monitor(outcome)
                 recent.append(estimate)
-                is_stuck = len(recent) > _PATIENCE and estimate > recent[-_PATIENCE] / 2
+                is_stuck = len(recent) > patience and estimate > recent[-patience] / 2
                 if outcome.residual <= goal or outcome.iterations >= limit or is_stuck:
                     break
+            if outcome.residual <= rtol:  # if the true residual disagrees, it will do so again
+                aim /= 10
             scale *= recent[-1] if recent and recent[-1] > 0 else 1
         outcome.block_applications += preconditioner.take_block_applications()

@@ -13,6 +13,7 @@ from spacetime.kkt.system import KKTSystem
 from spacetime.parallel.partition import Partition
 from spacetime.parallel.team import Team
 from spacetime.preconditioners.modes import ModeLimits
+from spacetime.solver.memory import machine_bytes
 
 MAX_ITERATIONS = 1000
 WINDOW = 20  # earlier directions that flexible QMR keeps
@@ -49,6 +50,7 @@ class Plan:
     single_precision: bool
     window: int
     condition: float
+    is_safest: bool = False
 
     @property
     def slab_solver(self) -> str:
@@ -68,8 +70,14 @@ class Plan:
         """The factor by which the error can fall before rounding calls for a true residual."""
         return float(np.finfo(self.krylov_dtype).eps) * max(self.condition, 100) / 5
 
-    def safest(self) -> "Plan":
-        return replace(self, single_precision=False, window=WINDOW)
+    def safest(self, window: int = WINDOW) -> "Plan":
+        return replace(self, single_precision=False, window=window, is_safest=True)
+
+
+def widest_window(vector_bytes: int, team: Team) -> int:
+    """The directions, of two vectors each, that fit in a tenth of the machines' memory."""
+    share = team.max(2 * vector_bytes * team.ranks_on_this_machine() / machine_bytes())
+    return int(np.clip(0.1 / share, WINDOW, MAX_ITERATIONS))
 
 
 def choose_plan(system: KKTSystem, partition: Partition, options: Solver, is_robust: bool) -> Plan:
