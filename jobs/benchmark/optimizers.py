@@ -25,18 +25,22 @@ def _total(run: Summary, column: str = "linear_iterations") -> int:
 def lnks() -> str:
     methods = {
         "quasi-Newton reduced SQP": ["solver.optimizer=rsqp"],
-        "LNKS, reduced-space preconditioner": ["solver.preconditioner=reduced-space"],
+        "LNKS, reduced-space preconditioner": [
+            "solver.preconditioner=reduced-space",
+            "solver.max_iterations=12",
+        ],
         "LNKS, Schwarz in time": [],
     }
     rows = []
     for beta in (1e-2, 1e-4):
         case = "navier-stokes", "objective.region=all", f"objective.beta={beta}"
-        runs = {label: product(*case, *settings) for label, settings in methods.items()}
+        runs = {label: product(*case, *own, must_converge=False) for label, own in methods.items()}
         baseline = next(iter(runs.values()))["wall"]
         rows += [
             [
                 f"{beta:g}", label, run["iterations"], _total(run), f"{run['objective']:.6e}",
-                f"{run['wall']:.1f}", f"{baseline / run['wall']:.1f}",
+                f"{run['wall']:.1f}",
+                f"{baseline / run['wall']:.1f}" if run["converged"] else "not converged",
             ]
             for label, run in runs.items()
         ]  # fmt: skip
