@@ -91,14 +91,19 @@ def lcl_growth() -> str:
 
 
 def tao() -> str:
-    ours = product("estimate-elliptic")
-    peer = python("jobs.peers.tao", CASES / "estimate-elliptic.toml", ours["objective"], 60)
-    ours |= {"linear_iterations": _total(ours), "seconds": ours["seconds"]["solve"]}
+    whole = product("estimate-elliptic")
+    misses = np.abs(np.divide(whole["history"]["objective"], whole["objective"]) - 1)
+    enough = 2 + np.flatnonzero(misses > 0.01)[-1]
+    early = product("estimate-elliptic", f"solver.max_iterations={enough}", must_converge=False)
+    peer = python("jobs.peers.tao", CASES / "estimate-elliptic.toml", whole["objective"], 60)
+    for run in whole, early:
+        run |= {"linear_iterations": _total(run), "seconds": run["seconds"]["solve"]}
+    runs = {"TAO, to 1%": peer, "spacetime, to 1%": early, "spacetime, to `rtol`": whole}
     rows = [
         [
             label, run["iterations"], f"{run['linear_iterations']:,}", f"{run['objective']:.4e}",
             f"{run['seconds']:.1f}" + ("" if run.get("reached", True) else ", stopped"),
         ]
-        for label, run in (("spacetime", ours), ("TAO", peer))
+        for label, run in runs.items()
     ]  # fmt: skip
     return table(["LCL of", "iterations", "linear iterations", "objective", "seconds"], rows)
