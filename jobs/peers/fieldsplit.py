@@ -18,7 +18,7 @@ _OPTIONS = {
     "pc_type": "fieldsplit",
     "pc_fieldsplit_type": "multiplicative",
     "fieldsplit_ksp_type": "preonly",
-    "fieldsplit_pc_type": "ilu",
+    "fieldsplit_pc_type": "sor",
 }
 
 
