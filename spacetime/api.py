@@ -14,30 +14,30 @@ from spacetime.arrays import Array
 from spacetime.case.loading import CaseLike, load_case, naming
 from spacetime.case.schema import Solver
 from spacetime.case.table import validate
-from spacetime.discretization.domain import Domain
 from spacetime.discretization.matrices import UserMatrices, Values
 from spacetime.discretization.problem import discretize
 from spacetime.errors import InputError, is_on_every_rank
 from spacetime.kkt.assembled import AssembledKKT, assemble
 from spacetime.kkt.system import KKTSystem
+from spacetime.mesh.domain import Domain
 from spacetime.optimizers import checker, driver
 from spacetime.optimizers.checker import DerivativeCheck
 from spacetime.optimizers.problem import ConstrainedProblem
+from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.launch import THREAD_VARIABLES, check_launcher
-from spacetime.parallel.team import Team
 from spacetime.preconditioners.steady import uncontrolled_state
 from spacetime.results.report import Report
 from spacetime.run import Request, run_case, set_up
-from spacetime.solver.iterate import Outcome
+from spacetime.solver.convergence import Convergence
 from spacetime.solver.linear_run import LinearRun
 from spacetime.solver.plan import rank_grid, working_ranks
 
 
 @contextmanager
-def _on_ranks(comm: Any) -> Iterator[Team]:
+def _on_ranks(comm: Any) -> Iterator[Communicator]:
     if comm is None:
-        check_launcher(Team().size)
-    team = Team(comm)
+        check_launcher(Communicator().size)
+    team = Communicator(comm)
     users_choice = any(name in os.environ for name in THREAD_VARIABLES)
     try:
         with threadpool_limits(None if users_choice else 1):
@@ -148,11 +148,11 @@ class Optimum:
 def optimize(problem: ConstrainedProblem, optimizer: str = "lnks", **solver: Any) -> Optimum:
     """Solve your own problem. The keywords are the keys of a case's ``[solver]`` table."""
     options = validate(Solver, solver | {"optimizer": optimizer})
-    with _on_ranks(Team.alone().comm if problem.comm is None else problem.comm):
+    with _on_ranks(Communicator.alone().mpi if problem.comm is None else problem.comm):
         iterate = driver.first_iterate(problem)
         try:
-            outcome = driver.optimize(
-                iterate, str(options.optimizer), options, lambda _: None, Outcome()
+            convergence = driver.optimize(
+                iterate, str(options.optimizer), options, lambda _: None, Convergence()
             )
         except NotImplementedError:
             raise InputError(
@@ -164,9 +164,9 @@ def optimize(problem: ConstrainedProblem, optimizer: str = "lnks", **solver: Any
             u,
             iterate.p,
             iterate.point.objective,
-            outcome.converged,
-            outcome.iterations,
-            outcome.table,
+            convergence.converged,
+            convergence.iterations,
+            convergence.table,
         )
 
 
@@ -176,7 +176,7 @@ def check_derivatives(
     """Check your own problem, or that of a case. ``.wrong`` lists the parts that fail."""
     if isinstance(problem, ConstrainedProblem):
         return checker.check_derivatives(problem)
-    case, team = load_case(problem, overrides), Team.alone()
+    case, team = load_case(problem, overrides), Communicator.alone()
     case = case.model_copy(update={"solver": Solver(optimizer=case.optimizer or "lnks")})  # type: ignore[arg-type]
     with (
         naming(problem),

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
-from spacetime.parallel.team import Team
+from spacetime.parallel.communicator import Communicator
 
 
 @dataclass
@@ -17,10 +17,10 @@ class Schedule:
     signals: set[int] = field(default_factory=set)
     last: float = field(default_factory=time.monotonic)
 
-    def poll(self, team: Team) -> tuple[bool, bool]:
+    def poll(self, comm: Communicator) -> tuple[bool, bool]:
         """Whether to write a checkpoint now, and whether to stop after it."""
         is_due = signal.SIGUSR1 in self.signals or time.monotonic() - self.last >= self.seconds
-        due, stop = team.maxima([is_due, signal.SIGTERM in self.signals])
+        due, stop = comm.maxima([is_due, signal.SIGTERM in self.signals])
         if due:
             self.signals.discard(signal.SIGUSR1)
         return bool(due or stop), bool(stop)

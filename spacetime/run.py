@@ -12,17 +12,17 @@ from spacetime.backends.choice import backend_for, require_backend
 from spacetime.case.loading import input_files, resolved
 from spacetime.case.notices import warn_of_idle_settings
 from spacetime.case.schema import Case
-from spacetime.discretization.domain import Domain
 from spacetime.discretization.problem import ControlProblem, discretize
 from spacetime.errors import Stopped
 from spacetime.interruptions import Schedule
 from spacetime.kkt.exact_errors import check_exact
+from spacetime.mesh.domain import Domain
+from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.partition import Partition
-from spacetime.parallel.team import Team
 from spacetime.preconditioners.steady import uncontrolled_state
 from spacetime.results.fields import Answer, FieldLayout, local_fields
 from spacetime.results.report import Report
-from spacetime.solver.iterate import Monitor, Outcome, Unknown
+from spacetime.solver.convergence import Convergence, Monitor, Unknown
 from spacetime.solver.linear_run import LinearRun
 from spacetime.solver.memory import peak_megabytes, require_memory, sizes_of
 from spacetime.solver.plan import rank_grid, working_ranks
@@ -42,7 +42,7 @@ class Method(Protocol):
     @property
     def unknowns(self) -> Mapping[str, Unknown]: ...
 
-    def solve(self, monitor: Monitor, outcome: Outcome) -> Outcome: ...
+    def solve(self, monitor: Monitor, convergence: Convergence) -> Convergence: ...
 
     def answer(self) -> Answer: ...
 
@@ -52,7 +52,7 @@ class Request:
     """What a caller wants of a run, beyond its case."""
 
     output: Path | None = None
-    monitor: Monitor = lambda outcome: None
+    monitor: Monitor = lambda convergence: None
     inputs: Sequence[Path] = ()
     checkpoint: Path | None = None
     schedule: Schedule | None = None  # without one, no checkpoint is written
@@ -61,7 +61,7 @@ class Request:
     matrices: Callable[[Case], ControlProblem] | None = field(default=None, repr=False)
 
 
-def run_case(case: Case, world: Team, request: Request) -> Report:
+def run_case(case: Case, world: Communicator, request: Request) -> Report:
     """Collective. Every rank gets the same report, or the same ``InputError``."""
     started, ranks_here, domain = (
         time.perf_counter(),
@@ -84,9 +84,9 @@ def run_case(case: Case, world: Team, request: Request) -> Report:
             "%d step(s) give work to only %d of the %d ranks", case.steps, working, world.size
         )
     report = None
-    with world.together(communicates=True), world.split(int(world.rank >= working)) as team:
+    with world.together(communicates=True), world.split(int(world.rank >= working)) as comm:
         if world.rank < working:
-            with rank_grid(case.steps, case.solver, team) as partition, ExitStack() as closing:
+            with rank_grid(case.steps, case.solver, comm) as partition, ExitStack() as closing:
                 report = _run(case, domain, partition, request, started, closing)
     own_fields = {}
     if report:
@@ -109,7 +109,7 @@ def set_up(
         problem = (
             request.matrices(case)
             if request.matrices
-            else discretize(case, uncontrolled_state, domain, partition.space_team)
+            else discretize(case, uncontrolled_state, domain, partition.space_comm)
         )
         check_exact(problem, case.exact, partition.owned)
         problem.check_data(partition.owned)
@@ -126,27 +126,31 @@ def set_up(
 
 
 def _iterate(
-    method: Method, team: Team, request: Request, checkpoint: "Checkpoint | None", resumes: bool
-) -> Outcome:
+    method: Method,
+    comm: Communicator,
+    request: Request,
+    checkpoint: "Checkpoint | None",
+    resumes: bool,
+) -> Convergence:
     schedule = request.schedule
 
-    def monitor(outcome: Outcome) -> None:
-        request.monitor(outcome)
-        if checkpoint and schedule and not outcome.converged:
-            is_due, must_stop = schedule.poll(team)
+    def monitor(convergence: Convergence) -> None:
+        request.monitor(convergence)
+        if checkpoint and schedule and not convergence.converged:
+            is_due, must_stop = schedule.poll(comm)
             if is_due:
-                checkpoint.save(method.unknowns, outcome)
+                checkpoint.save(method.unknowns, convergence)
                 schedule.restart()
             if must_stop:
-                with team.together():
+                with comm.together():
                     raise Stopped(f"stopped by SIGTERM; --resume continues from {checkpoint.path}")
 
-    outcome = method.solve(
-        monitor, checkpoint.restore(method.unknowns) if checkpoint and resumes else Outcome()
+    convergence = method.solve(
+        monitor, checkpoint.restore(method.unknowns) if checkpoint and resumes else Convergence()
     )
-    if checkpoint and schedule and not outcome.converged:
-        checkpoint.save(method.unknowns, outcome)
-    return outcome
+    if checkpoint and schedule and not convergence.converged:
+        checkpoint.save(method.unknowns, convergence)
+    return convergence
 
 
 def _run(
@@ -157,11 +161,11 @@ def _run(
     started: float,
     closing: ExitStack,
 ) -> Report:
-    team, output, checkpoint, resumes = partition.everyone, request.output, None, False
+    comm, output, checkpoint, resumes = partition.everyone, request.output, None, False
     if request.checkpoint:
         from spacetime.results.checkpoint import Checkpoint
 
-        checkpoint = Checkpoint(request.checkpoint, case, team)
+        checkpoint = Checkpoint(request.checkpoint, case, comm)
         resumes = request.resume and checkpoint.exists_and_fits()
         if request.resume and not resumes:
             log.warning("there is no checkpoint %s; starting afresh", checkpoint.path)
@@ -172,44 +176,44 @@ def _run(
         from spacetime.results.destination import require_disk
         from spacetime.results.writer import result_bytes, write_result
 
-        with team.together():
+        with comm.together():
             require_disk(output, result_bytes(layouts))
     log.info(
         "%s: %s unknowns over %d step(s), in %d slab(s) on %d rank(s)", case.problem.equation,
-        f"{answer.unknowns:,}", case.steps, partition.slabs, team.size,
+        f"{answer.unknowns:,}", case.steps, partition.slabs, comm.size,
     )  # fmt: skip
     log.info("%s", ", ".join(f"{key} = {value}" for key, value in method.choices.items()))
 
     ready = time.perf_counter()
-    outcome = _iterate(method, team, request, checkpoint, resumes)
+    convergence = _iterate(method, comm, request, checkpoint, resumes)
     answer, choices = method.answer(), method.choices
     del method  # its vectors would add to the peak
-    objective = answer.objective(team)
-    seconds = {"setup": team.max(ready - started), "solve": team.max(time.perf_counter() - ready)}
+    objective = answer.objective(comm)
+    seconds = {"setup": comm.max(ready - started), "solve": comm.max(time.perf_counter() - ready)}
     report = Report(
-        converged=outcome.converged,
-        residual=outcome.residual,
+        converged=convergence.converged,
+        residual=convergence.residual,
         objective=objective.total,
         control_cost=objective.control_cost,
         tracking_cost=objective.tracking,
         terminal_cost=objective.terminal,
-        iterations=outcome.iterations,
-        block_applications=outcome.block_applications,
+        iterations=convergence.iterations,
+        block_applications=convergence.block_applications,
         unknowns=answer.unknowns,
         steps=case.steps,
-        ranks=team.size,
+        ranks=comm.size,
         slabs=partition.slabs,
         method=choices,
-        errors=answer.errors(case.exact, team),
+        errors=answer.errors(case.exact, comm),
         seconds=seconds | {"write": 0.0},
-        peak_memory_mb=team.total(peak_megabytes()),
+        peak_memory_mb=comm.total(peak_megabytes()),
         output=str(output) if output else None,
-        history=outcome.table,
+        history=convergence.table,
     )
     if output:
         tables = {k: v for k, v in resolved(case).items() if k != "mesh" or not request.matrices}
-        write_result(output.resolve(), team, layouts, answer.rows(), report, tables)
-        if checkpoint and outcome.converged:
+        write_result(output.resolve(), comm, layouts, answer.rows(), report, tables)
+        if checkpoint and convergence.converged:
             checkpoint.discard()
     if request.keep_fields:
         report.fields = local_fields(layouts, answer.rows())

@@ -5,10 +5,10 @@ import pytest
 import skfem
 from skfem.helpers import dot, grad
 
-from spacetime.discretization import assembly
-from spacetime.discretization.mesh import Mesh
-from spacetime.discretization.shapes import SHAPES
-from spacetime.discretization.space import linear_space, quadratic_space
+from spacetime.fem import assembly
+from spacetime.fem.space import linear_space, quadratic_space
+from spacetime.mesh.mesh import Mesh
+from spacetime.mesh.shapes import SHAPES
 
 MESHES = {
     "line": skfem.MeshLine1,

@@ -35,7 +35,7 @@ def with_fault(setup, *settings):
         from spacetime.cli.main import main
         from spacetime.kkt.solution import Solution
         from spacetime.results import storage
-        from spacetime.solver.iterate import Outcome
+        from spacetime.solver.convergence import Convergence
 
         def signal_at(call, owner, name, number=signal.SIGKILL):
             original, calls = getattr(owner, name), itertools.count(1)
@@ -58,7 +58,7 @@ def with_fault(setup, *settings):
 @pytest.mark.parametrize(
     "fault",
     [
-        "signal_at(7, Outcome, 'record')",
+        "signal_at(7, Convergence, 'record')",
         "signal_at(12, storage, '_write_at')",
         "signal_at(2, Solution, 'chunks')",
     ],
@@ -78,7 +78,7 @@ def test_killed_on_two_ranks_and_resumed_on_three(fault):
 
 @pytest.mark.mpi
 def test_sigusr1_on_one_rank_checkpoints_and_goes_on():
-    done = with_fault("signal_at(3, Outcome, 'record', signal.SIGUSR1)")
+    done = with_fault("signal_at(3, Convergence, 'record', signal.SIGUSR1)")
     assert done.returncode == 0 and done.stderr.count("checkpoint after iteration") == 1
 
 

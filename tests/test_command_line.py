@@ -109,7 +109,7 @@ def test_launcher_of_another_mpi_is_noticed():
 def test_messages_are_split():
     done = script(
         f"""
-        import spacetime, spacetime.parallel.team as team
+        import spacetime, spacetime.parallel.communicator as team
         team.MESSAGE_BYTES = 256
         report = spacetime.solve("{DATA}")
         assert abs(report.objective / 0.2133565489 - 1) < 1e-5

@@ -9,7 +9,7 @@ from helpers import ROOT, WALLS, finish, in_process, read_fields, script, solve,
 from PIL import Image
 
 import spacetime
-from spacetime.results.sections import Section, choose_plane
+from spacetime.plots.sections import Section, choose_plane
 
 
 def test_inspect(capsys):

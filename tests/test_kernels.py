@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse.linalg import spsolve
 
-from spacetime.backends.native import vectors
 from spacetime.backends.native.hierarchy import Hierarchy, algebraic_prolongations
-from spacetime.backends.native.layout import pack, unpack
-from spacetime.backends.native.matrices import BatchedSteps
 from spacetime.backends.native.multigrid import Multigrid
-from spacetime.backends.steps import StepMatrices, in_time_order
+from spacetime.kernels import vectors
+from spacetime.kernels.lanes import pack, unpack
+from spacetime.kernels.matrices import BatchedSteps
+from spacetime.kernels.steps import StepMatrices, in_time_order
 from spacetime.krylov.chebyshev import Chebyshev
 
 
@@ -78,9 +78,9 @@ def test_ranks_compile_into_one_empty_cache_for_a_processor_without_avx(tmp_path
     source = """
         import logging
         import numpy as np, scipy.sparse as sp
-        from spacetime.backends.native.layout import pack
+        from spacetime.kernels.lanes import pack
         from spacetime.backends.native.smoothers import PointSmoother
-        from spacetime.backends.steps import StepMatrices
+        from spacetime.kernels.steps import StepMatrices
         logging.basicConfig(level=logging.INFO)
         one = sp.identity(1, format="csr")
         smoother = PointSmoother(StepMatrices([one], [one]), np.dtype("f4"))
@@ -99,7 +99,7 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
     done = script(
         """
         import numpy as np
-        from spacetime.backends.native.vectors import dot
+        from spacetime.kernels.vectors import dot
         print(dot(np.ones(16), np.ones(16)))
         """,
         env={"NUMBA_CACHE_DIR": str(tmp_path / "file")},

@@ -9,7 +9,7 @@ from spacetime.krylov.gmres import gmres
 from spacetime.krylov.minres import minres
 from spacetime.krylov.polynomial import InversePolynomial
 from spacetime.krylov.qmr import symmetric_qmr
-from spacetime.parallel.team import Team
+from spacetime.parallel.communicator import Communicator
 
 RNG = np.random.default_rng(0)
 AXES = np.linalg.qr(RNG.standard_normal((96, 96)))[0]
@@ -22,7 +22,7 @@ def system(precondition):
     return LinearSystem(
         lambda x, out: np.matmul(A, x, out=out),
         lambda r, z: np.copyto(z, precondition(r)),
-        Team.alone(),
+        Communicator.alone(),
     )
 
 

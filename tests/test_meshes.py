@@ -10,9 +10,9 @@ from manufactured import curl, manufactured, x, y, z
 from sympy import Matrix, exp, pi, sin
 
 import spacetime
-from spacetime.discretization.mesh_file import read_mesh
-from spacetime.discretization.quadrature import cell_volumes
-from spacetime.discretization.refinement import refined
+from spacetime.fem.quadrature import cell_volumes
+from spacetime.mesh.files import read_mesh
+from spacetime.mesh.refinement import refined
 
 GRID = np.array([[i / 2, j / 2, 0] for j in range(3) for i in range(3)] + [[9, 9, 9]])
 QUADS = np.array([[0, 1, 4, 3], [1, 4, 5, 2], [3, 4, 7, 6], [4, 5, 8, 7]])  # one is clockwise

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from spacetime import InputError
-from spacetime.estimation.sensors import read_readings
+from spacetime.case.readings import read_readings
 
 EXPECTED = {"x": [0.25, 0.5], "y": [1, 0.125], "t": [0, 2], "value": [-1.5e-3, 20.5]}
 CLEAN = "x,y,t,value\n0.25,1,0,-1.5e-3\n0.5,0.125,2,20.5\n"

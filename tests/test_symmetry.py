@@ -6,13 +6,13 @@ from helpers import case_path, distance, dotted
 from scipy.sparse.linalg import spsolve
 
 from spacetime import load_case
-from spacetime.backends.native.layout import pack, unpack
 from spacetime.discretization.problem import discretize
+from spacetime.kernels.lanes import pack, unpack
 from spacetime.kkt.assembled import assemble
 from spacetime.kkt.operator import Blocks, KKTOperator
 from spacetime.kkt.system import KKTSystem
+from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.partition import Partition
-from spacetime.parallel.team import Team
 from spacetime.preconditioners.matching import match
 from spacetime.preconditioners.schur import SchurPreconditioner
 from spacetime.preconditioners.state_solver import StateSolvers
@@ -36,7 +36,7 @@ def parts(request):
     name, overrides = CASES[request.param]
     case = load_case(case_path(name), dotted(overrides | {"time__steps": 19}))
     system = KKTSystem(discretize(case, uncontrolled_state))
-    partition = Partition(Team.alone(), 19, 6, 2)
+    partition = Partition(Communicator.alone(), 19, 6, 2)
     operator = KKTOperator(Blocks(system, np.float64), partition)
     return case, system, partition, operator
 

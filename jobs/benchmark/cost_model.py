@@ -61,25 +61,25 @@ def _measure() -> Costs:
     from scipy.sparse.linalg import splu
 
     from spacetime import load_case
-    from spacetime.backends.native import vectors
     from spacetime.discretization.problem import discretize
+    from spacetime.kernels import vectors
     from spacetime.kkt.operator import Blocks, KKTOperator
     from spacetime.kkt.system import KKTSystem
+    from spacetime.parallel.communicator import Communicator
     from spacetime.parallel.partition import Partition
-    from spacetime.parallel.team import Team
     from spacetime.preconditioners.matching import match
     from spacetime.preconditioners.presb import FactoredPreconditioner
     from spacetime.preconditioners.state_solver import StateSolvers
     from spacetime.preconditioners.steady import uncontrolled_state
 
-    team, chunks = Team(), 8
+    comm, chunks = Communicator(), 8
     steps = range(chunks * _LANES)
     system = KKTSystem(
         discretize(
             load_case(CASES / f"{_CASE}.toml", {"time.steps": len(steps)}), uncontrolled_state
         )
     )
-    partition, matching = Partition(Team.alone(), len(steps), 1, 0), match(system)
+    partition, matching = Partition(Communicator.alone(), len(steps), 1, 0), match(system)
     single, double = (KKTOperator(Blocks(system, dtype), partition) for dtype in ("f4", "f8"))
     H = StateSolvers(system, matching.shift, single.blocks.dtype)
     slab = FactoredPreconditioner(single.blocks, steps, matching, H.on(steps))
@@ -90,11 +90,11 @@ def _measure() -> Costs:
     def seconds(work: Callable[[], object], count: int = chunks) -> float:
         times = []
         for _ in range(8):
-            team.total(0.0)
+            comm.total(0.0)
             started = time.perf_counter()
             work()
             times.append(time.perf_counter() - started)
-        return team.max(float(np.median(times))) / count
+        return comm.max(float(np.median(times))) / count
 
     def qmr_vectors() -> None:
         for first, second in (r, z), (p, z), (r, r), (z, z):
@@ -104,8 +104,8 @@ def _measure() -> Costs:
         vectors.advance(0.5, z, 0.5, p, 1.0, x)
 
     def message(size: int) -> float:
-        partner, (sent, received) = (team.rank + 1) % team.size, np.ones((2, size))
-        return seconds(lambda: team.exchange([(partner, sent)], [(partner, received)]), 1)
+        partner, (sent, received) = (comm.rank + 1) % comm.size, np.ones((2, size))
+        return seconds(lambda: comm.exchange([(partner, sent)], [(partner, received)]), 1)
 
     Z = np.ones((system.size, _MODES), "f4")
     banded = splu(sp.diags([1.0, 4, 1], [-1, 0, 1], (1 << 16,) * 2, "csc"), permc_spec="NATURAL")

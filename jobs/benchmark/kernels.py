@@ -15,7 +15,7 @@ def _profile() -> dict[str, Any]:
     import numpy as np
 
     import spacetime
-    from spacetime.backends.native import jit
+    from spacetime.kernels import jit
 
     totals: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])
     compiled = jit._variant

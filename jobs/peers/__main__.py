@@ -25,5 +25,9 @@ peer = Peer(
 )
 with suppress(Finished):
     solve(peer)
-outcome = {"seconds": imports + peer.seconds, "iterations": peer.iterations, "error": peer.error}
-print(json.dumps(outcome | {"reached": peer.error <= ACCURACY}))
+convergence = {
+    "seconds": imports + peer.seconds,
+    "iterations": peer.iterations,
+    "error": peer.error,
+}
+print(json.dumps(convergence | {"reached": peer.error <= ACCURACY}))

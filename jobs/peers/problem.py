@@ -13,8 +13,8 @@ from scipy.sparse.linalg import bicgstab, cg, splu
 
 import spacetime
 from spacetime.arrays import Array, Matrix
-from spacetime.backends.native.layout import unpack
 from spacetime.discretization.problem import discretize
+from spacetime.kernels.lanes import unpack
 from spacetime.kkt.rhs import right_hand_side
 from spacetime.kkt.system import KKTSystem
 from spacetime.preconditioners.steady import uncontrolled_state

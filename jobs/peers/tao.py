@@ -20,10 +20,10 @@ from petsc4py import PETSc  # noqa: E402
 
 from spacetime.arrays import Array  # noqa: E402
 from spacetime.case.loading import load_case, parse_setting  # noqa: E402
-from spacetime.discretization.domain import Domain  # noqa: E402
+from spacetime.mesh.domain import Domain  # noqa: E402
 from spacetime.optimizers.point import Point, Setting, parts  # noqa: E402
 from spacetime.optimizers.problem import ConstrainedProblem  # noqa: E402
-from spacetime.parallel.team import Team  # noqa: E402
+from spacetime.parallel.communicator import Communicator  # noqa: E402
 from spacetime.run import Request, set_up  # noqa: E402
 from spacetime.solver.plan import rank_grid  # noqa: E402
 
@@ -48,7 +48,7 @@ def _feasible(problem: ConstrainedProblem, y: Array, u: Array) -> Point:
 
 def solve(problem: ConstrainedProblem, goal: float, limit: float) -> dict[str, Any]:
     setting, base = Setting(problem), _feasible(problem, *problem.start())
-    (y, u), outcome = base.x.arrays, dict[str, Any]()
+    (y, u), convergence = base.x.arrays, dict[str, Any]()
 
     def at(x: PETSc.Vec) -> Point:
         state, design = np.split(x.array_r.copy(), [y.size])
@@ -80,12 +80,12 @@ def solve(problem: ConstrainedProblem, goal: float, limit: float) -> dict[str, A
         nonlocal started
         paused = time.perf_counter()
         value = _feasible(problem, *at(tao.getSolution()).x.arrays).objective
-        outcome.update(
+        convergence.update(
             iterations=tao.getIterationNumber(), linear_iterations=setting.linear_iterations,
             objective=value, seconds=paused - started, reached=bool(value <= 1.01 * goal),
         )  # fmt: skip
         started += time.perf_counter() - paused
-        if outcome["reached"] or outcome["seconds"] > limit:
+        if convergence["reached"] or convergence["seconds"] > limit:
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
 
     state = shell(y.size, lambda v, t: base.state_product(v.reshape(y.shape), t))
@@ -106,12 +106,15 @@ def solve(problem: ConstrainedProblem, goal: float, limit: float) -> dict[str, A
     tao.setFromOptions()
     started = time.perf_counter()
     tao.solve()
-    return outcome
+    return convergence
 
 
 if __name__ == "__main__":
     path, goal, limit, *settings = sys.argv[1:]
     case = load_case(path, dict(map(parse_setting, settings)))
-    with rank_grid(case.steps, case.solver, Team.alone()) as partition, ExitStack() as closing:
+    with (
+        rank_grid(case.steps, case.solver, Communicator.alone()) as partition,
+        ExitStack() as closing,
+    ):
         run: Any = set_up(case, Domain(case.mesh), partition, Request(), closing)
         print(json.dumps(solve(run.problem, float(goal), float(limit))))

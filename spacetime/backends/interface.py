@@ -7,8 +7,8 @@ from typing import Protocol, Self
 import numpy as np
 
 from spacetime.arrays import Array, Matrix
-from spacetime.backends.steps import StepMatrices
-from spacetime.parallel.share import Share
+from spacetime.kernels.steps import StepMatrices
+from spacetime.parallel.layout import Layout
 
 # Called as (chunk, b, x) for the chunks of one slab, in the direction of time; sets x.
 ChunkSolver = Callable[[int, Array, Array], None]
@@ -51,24 +51,26 @@ class Backend(Protocol):
     name: str
     has_single_precision: bool
 
-    def product(self, matrix: Matrix, dtype: np.dtype, rows: Share, columns: Share) -> Product: ...
-
-    def transposed_product(
-        self, matrix: Matrix, dtype: np.dtype, rows: Share, columns: Share
+    def product(
+        self, matrix: Matrix, dtype: np.dtype, rows: Layout, columns: Layout
     ) -> Product: ...
 
-    def stepping(self, matrices: StepMatrices, dtype: np.dtype, share: Share) -> Stepping: ...
+    def transposed_product(
+        self, matrix: Matrix, dtype: np.dtype, rows: Layout, columns: Layout
+    ) -> Product: ...
 
-    def state_cycle(self, matrices: StepMatrices, dtype: np.dtype, share: Share) -> Cycle:
+    def stepping(self, matrices: StepMatrices, dtype: np.dtype, layout: Layout) -> Stepping: ...
+
+    def state_cycle(self, matrices: StepMatrices, dtype: np.dtype, layout: Layout) -> Cycle:
         """On the free dofs, without a flow's pressure."""
 
-    def pressure_cycle(self, matrices: StepMatrices, dtype: np.dtype, share: Share) -> Cycle: ...
+    def pressure_cycle(self, matrices: StepMatrices, dtype: np.dtype, layout: Layout) -> Cycle: ...
 
     def mass_solver(
-        self, matrix: Matrix, dtype: np.dtype, accuracy: float, share: Share
+        self, matrix: Matrix, dtype: np.dtype, accuracy: float, layout: Layout
     ) -> MassSolver: ...
 
-    def coarse_spaces(self, mass: Matrix, share: Share) -> list[CoarseSpace]:
+    def coarse_spaces(self, mass: Matrix, layout: Layout) -> list[CoarseSpace]:
         """Ever finer spaces in which to look for smooth modes."""
 
     def close(self) -> None: ...

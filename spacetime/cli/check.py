@@ -5,22 +5,22 @@ from argparse import Namespace
 from typing import Any
 
 from spacetime.backends.choice import require_backend
-from spacetime.backends.native.layout import LANES
 from spacetime.case.loading import load_case, naming, parse_setting
 from spacetime.case.notices import warn_of_idle_settings
 from spacetime.case.schema import Case
 from spacetime.cli.main import SUCCESS
 from spacetime.cli.progress import progress
 from spacetime.cli.summary import aligned
-from spacetime.discretization.domain import Domain
 from spacetime.discretization.problem import discretize
 from spacetime.estimation.run import EstimationRun
+from spacetime.kernels.lanes import LANES
 from spacetime.kkt.exact_errors import check_exact
 from spacetime.kkt.rhs import right_hand_side
 from spacetime.kkt.system import KKTSystem
+from spacetime.mesh.domain import Domain
 from spacetime.nonlinear.run import nonlinear_term
+from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.partition import Partition, even_split
-from spacetime.parallel.team import Team
 from spacetime.preconditioners.steady import uncontrolled_state
 from spacetime.solver.memory import (
     bytes_per_rank,
@@ -35,7 +35,7 @@ from spacetime.solver.plan import working_ranks
 def _validated(case: Case, domain: Domain) -> tuple[int, int, int]:
     """Build the matrices and evaluate all data. Returns state dofs, control dofs and unknowns."""
     if case.estimate:
-        run = EstimationRun(case, domain.build(), Partition(Team.alone(), case.steps, 1, 0))
+        run = EstimationRun(case, domain.build(), Partition(Communicator.alone(), case.steps, 1, 0))
         return run.problem.model.space.size, run.choices["design_variables"], run.answer().unknowns
     problem = discretize(case, uncontrolled_state, domain)
     system = KKTSystem(problem)
@@ -80,14 +80,14 @@ def _facts(case: Case, ranks: int, ranks_here: int | None) -> dict[str, Any]:
 
 
 def execute(options: Namespace) -> int:
-    team = Team()
-    ranks_here = team.ranks_on_this_machine()
-    with progress(team.rank == 0, live=False), naming(options.case), team.together():
-        if team.rank == 0:
+    comm = Communicator()
+    ranks_here = comm.ranks_on_this_machine()
+    with progress(comm.rank == 0, live=False), naming(options.case), comm.together():
+        if comm.rank == 0:
             case = load_case(options.case, dict(map(parse_setting, options.set)))
             facts = _facts(
                 case,
-                options.ranks or max(team.size, case.solver.space_ranks),
+                options.ranks or max(comm.size, case.solver.space_ranks),
                 None if options.ranks else ranks_here,
             )
             rows = {

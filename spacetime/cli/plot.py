@@ -6,8 +6,8 @@ from pathlib import Path
 
 from spacetime.cli.main import SUCCESS
 from spacetime.errors import InputError
+from spacetime.plots.panels import history_figure, plot_fields
 from spacetime.results.names import beside
-from spacetime.results.plotting import history_figure, plot_fields
 from spacetime.results.reader import open_result
 from spacetime.results.storage import partial_name, storing
 

@@ -8,12 +8,12 @@ import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
 from spacetime.case.schema import Boundary
-from spacetime.discretization.assembly import facet_mass_matrix
 from spacetime.discretization.data import coefficient, nodal
 from spacetime.discretization.equation import Load, NodalData, repeated
-from spacetime.discretization.mesh import Facets
-from spacetime.discretization.selection import select_facets
-from spacetime.discretization.space import Space
+from spacetime.fem.assembly import facet_mass_matrix
+from spacetime.fem.space import Space
+from spacetime.mesh.mesh import Facets
+from spacetime.mesh.selection import select_facets
 
 log = logging.getLogger(__name__)
 

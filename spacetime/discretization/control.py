@@ -7,12 +7,12 @@ import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
 from spacetime.case.schema import Control
-from spacetime.discretization.assembly import facet_mass_matrix, mass_matrix
 from spacetime.discretization.data import nodal
 from spacetime.discretization.equation import Equation, submatrix
-from spacetime.discretization.selection import select_cells, select_facets
 from spacetime.errors import InputError
-from spacetime.parallel.share import Share
+from spacetime.fem.assembly import facet_mass_matrix, mass_matrix
+from spacetime.mesh.selection import select_cells, select_facets
+from spacetime.parallel.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -33,11 +33,11 @@ class Actuator:
     def size(self) -> int:
         return len(self.dofs) if self.dofs is not None else self.coupling.shape[1]
 
-    def share(self, state: Share) -> Share:
+    def layout(self, state: Layout) -> Layout:
         """A control that is not nodal belongs to the first rank of a slab."""
         if self.dofs is not None:
             return state[self.dofs]
-        return Share(self.size, state.team, np.zeros(self.size, int) if state.team else None)
+        return Layout(self.size, state.comm, np.zeros(self.size, int) if state.comm else None)
 
     @property
     def coupling(self) -> Matrix:

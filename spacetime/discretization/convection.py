@@ -8,13 +8,6 @@ import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
 from spacetime.case.schema import Boundary, Case
-from spacetime.discretization.assembly import (
-    LocalMatrices,
-    derivative_matrix,
-    facet_products,
-    gather,
-    mass_matrix,
-)
 from spacetime.discretization.boundary import Conditions
 from spacetime.discretization.data import (
     coefficient,
@@ -24,12 +17,19 @@ from spacetime.discretization.data import (
     value_range,
     with_components,
 )
-from spacetime.discretization.downwind import sweep_orders
 from spacetime.discretization.equation import Coarsening, Equation, Load
 from spacetime.discretization.heat import diffusion_operator, once_if_constant, time_mean
-from spacetime.discretization.mesh import Facets, Mesh
-from spacetime.discretization.quadrature import FacetQuadrature, cell_volumes, facet_blocks
-from spacetime.discretization.space import Space, discontinuous_space
+from spacetime.fem.assembly import (
+    LocalMatrices,
+    derivative_matrix,
+    facet_products,
+    gather,
+    mass_matrix,
+)
+from spacetime.fem.downwind import sweep_orders
+from spacetime.fem.quadrature import FacetQuadrature, cell_volumes, facet_blocks
+from spacetime.fem.space import Space, discontinuous_space
+from spacetime.mesh.mesh import Facets, Mesh
 
 
 class _FacetTerms:

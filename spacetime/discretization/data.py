@@ -8,11 +8,11 @@ import numpy as np
 from spacetime.arrays import Array
 from spacetime.case.expression import Expression
 from spacetime.case.schema import Boundary, Case
-from spacetime.discretization.assembly import Coefficient
 from spacetime.discretization.equation import NodalData
-from spacetime.discretization.mesh import Mesh
-from spacetime.discretization.quadrature import cell_blocks
 from spacetime.errors import InputError
+from spacetime.fem.assembly import Coefficient
+from spacetime.fem.quadrature import cell_blocks
+from spacetime.mesh.mesh import Mesh
 
 
 def with_components(parts: Sequence[Expression], count: int) -> Sequence[Expression]:

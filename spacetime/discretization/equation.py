@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from spacetime.arrays import Array, Matrix
-from spacetime.discretization.space import Space
-from spacetime.parallel.share import Share
+from spacetime.fem.space import Space
+from spacetime.parallel.layout import Layout
 
 # From an array of times to [row, time].
 NodalData = Callable[[Array], Array]
@@ -79,21 +79,21 @@ class Equation:
         return float(np.ptp(self.space.mesh.points, axis=0).max()) if self.space else 1.0
 
     @cached_property
-    def share(self) -> Share:
+    def layout(self) -> Layout:
         """Of all the dofs."""
         if self.space is None or self.space.mesh.division is None:
-            return Share(self.size)
+            return Layout(self.size)
         owners = [self.space.owners()] * self.components
         owners += [self.flow.space.owners()] if self.flow else []
-        return Share(self.size, self.space.mesh.division.team, np.concatenate(owners))
+        return Layout(self.size, self.space.mesh.division.comm, np.concatenate(owners))
 
     @cached_property
-    def free_share(self) -> Share:
-        return self.share[self.free]
+    def free_layout(self) -> Layout:
+        return self.layout[self.free]
 
     @cached_property
     def own_free(self) -> Array:
-        return self.free[self.free_share.own]
+        return self.free[self.free_layout.own]
 
     def on_free(self, matrix: Matrix) -> Matrix:
         return submatrix(matrix, self.free)

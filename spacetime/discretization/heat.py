@@ -5,13 +5,13 @@ from functools import lru_cache
 
 from spacetime.arrays import Matrix
 from spacetime.case.schema import Boundary, Case
-from spacetime.discretization.assembly import mass_matrix, stiffness_matrix
 from spacetime.discretization.boundary import Conditions
 from spacetime.discretization.data import coefficient, depend_on_time, sample_times, value_range
 from spacetime.discretization.equation import Coarsening, Equation, solver_order, submatrix
-from spacetime.discretization.mesh import Mesh
-from spacetime.discretization.space import Space, linear_space
 from spacetime.errors import InputError
+from spacetime.fem.assembly import mass_matrix, stiffness_matrix
+from spacetime.fem.space import Space, linear_space
+from spacetime.mesh.mesh import Mesh
 
 
 def diffusion_operator(

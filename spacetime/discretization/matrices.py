@@ -22,8 +22,8 @@ from spacetime.discretization.equation import (
 )
 from spacetime.discretization.heat import once_if_constant, time_mean
 from spacetime.discretization.problem import ControlProblem
-from spacetime.discretization.time_grid import TimeGrid
 from spacetime.errors import InputError
+from spacetime.model.time_grid import TimeGrid
 
 # A number, a vector, an array with a row for each step, or a function from t to a vector.
 Values = float | Array | Callable[[float], Any] | None

@@ -11,15 +11,15 @@ from spacetime.discretization.bounds import Bounds, build_bounds
 from spacetime.discretization.control import Actuator, build_actuator, cell_mass
 from spacetime.discretization.convection import convection_equation
 from spacetime.discretization.data import nodal
-from spacetime.discretization.division import divided
-from spacetime.discretization.domain import Domain
 from spacetime.discretization.equation import Equation, Load, NodalData
 from spacetime.discretization.heat import heat_equation
-from spacetime.discretization.mesh import Mesh
-from spacetime.discretization.selection import select_cells
 from spacetime.discretization.stokes import stokes_equation
-from spacetime.discretization.time_grid import TimeGrid
-from spacetime.parallel.team import Team
+from spacetime.mesh.division import divided
+from spacetime.mesh.domain import Domain
+from spacetime.mesh.mesh import Mesh
+from spacetime.mesh.selection import select_cells
+from spacetime.model.time_grid import TimeGrid
+from spacetime.parallel.communicator import Communicator
 
 # The linear part of each equation.
 EQUATIONS: dict[str, Callable[[Case, Mesh, Sequence[Boundary]], Equation]] = {
@@ -73,7 +73,7 @@ def state_data(given: object, key: str, equation: Equation, grid: TimeGrid) -> N
     space, values = equation.space, None
     assert space is not None
     if isinstance(given, StoredData):
-        from spacetime.discretization.stored import stored_data  # h5py is slow to import
+        from spacetime.model.stored import stored_data  # h5py is slow to import
 
         values = stored_data(given, key, space, equation.components, grid)
     elif isinstance(given, tuple):
@@ -94,10 +94,10 @@ def discretize(
     case: Case,
     solve_steady: SteadySolver,
     domain: Domain | None = None,
-    space_team: Team | None = None,
+    space_comm: Communicator | None = None,
 ) -> ControlProblem:
     whole, grid = (domain or Domain(case.mesh)).build(), TimeGrid(case.time)
-    mesh = divided(whole, space_team) if space_team and space_team.size > 1 else whole
+    mesh = divided(whole, space_comm) if space_comm and space_comm.size > 1 else whole
     equation, objective = build_equation(case, mesh, case.boundary), case.objective
 
     def target(key: str) -> NodalData | None:

@@ -7,14 +7,6 @@ import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
 from spacetime.case.schema import Boundary, Case
-from spacetime.discretization.assembly import (
-    basis_integrals,
-    derivative_matrix,
-    facet_mass_matrix,
-    facet_products,
-    mass_matrix,
-    stiffness_matrix,
-)
 from spacetime.discretization.boundary import Conditions
 from spacetime.discretization.data import depend_on_time, sample_times, value_range, with_components
 from spacetime.discretization.equation import (
@@ -28,10 +20,18 @@ from spacetime.discretization.equation import (
     submatrix,
 )
 from spacetime.discretization.heat import diffusion_operator, once_if_constant, time_mean
-from spacetime.discretization.mesh import Mesh
-from spacetime.discretization.quadrature import facet_blocks
-from spacetime.discretization.space import Space, linear_space, quadratic_space
 from spacetime.errors import InputError
+from spacetime.fem.assembly import (
+    basis_integrals,
+    derivative_matrix,
+    facet_mass_matrix,
+    facet_products,
+    mass_matrix,
+    stiffness_matrix,
+)
+from spacetime.fem.quadrature import facet_blocks
+from spacetime.fem.space import Space, linear_space, quadratic_space
+from spacetime.mesh.mesh import Mesh
 
 _NET_FLUX = 1e-3  # of the total flux: more than this is not an error of interpolation
 

@@ -9,7 +9,7 @@ from spacetime.arrays import Array
 from spacetime.case.schema import Exact
 from spacetime.estimation.problem import Estimation
 from spacetime.kkt.solution import Objective
-from spacetime.parallel.team import Team
+from spacetime.parallel.communicator import Communicator
 from spacetime.results.fields import FieldLayout, Rows, on_space
 
 
@@ -59,11 +59,11 @@ class EstimationAnswer:
             by_node = values.reshape(len(values), model.coefficient.components, -1).swapaxes(1, 2)
             yield f"fields/{name}", self.first_design_row, by_node
 
-    def objective(self, team: Team) -> Objective:
+    def objective(self, comm: Communicator) -> Objective:
         misfit, regularisation = self.problem.costs(self.y, self.u)
         return Objective(misfit, 0.0, regularisation)
 
-    def errors(self, exact: Exact, team: Team) -> dict[str, float]:
+    def errors(self, exact: Exact, comm: Communicator) -> dict[str, float]:
         if self.truth is None:
             return {}
         model, true = self.problem.model, self._coefficient(self.truth)
@@ -72,7 +72,7 @@ class EstimationAnswer:
         )
         duration = model.grid.tau if model.coefficient.is_wind else 1.0
         error, size = np.sqrt(
-            duration * team.sum([np.vdot(f, model.equation.mass @ f) for f in fields])
+            duration * comm.sum([np.vdot(f, model.equation.mass @ f) for f in fields])
         )
         return {"coefficient": float(error)} | (
             {"coefficient_relative": float(error / size)} if size else {}

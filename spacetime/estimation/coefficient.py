@@ -4,9 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
-from spacetime.discretization.assembly import local_derivative, local_stiffness
-from spacetime.discretization.quadrature import cell_blocks
-from spacetime.discretization.space import Space
+from spacetime.fem.assembly import local_derivative, local_stiffness
+from spacetime.fem.quadrature import cell_blocks
+from spacetime.fem.space import Space
 
 
 class Coefficient:

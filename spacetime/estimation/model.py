@@ -11,19 +11,19 @@ import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.backends.native.backend import NativeBackend
-from spacetime.backends.native.layout import pack, unpack
 from spacetime.backends.native.multigrid import Multigrid
-from spacetime.backends.steps import StepMatrices
 from spacetime.case.expression import Expression
 from spacetime.case.schema import Case
-from spacetime.discretization.assembly import stiffness_matrix
 from spacetime.discretization.boundary import Conditions
 from spacetime.discretization.data import coefficient, with_components
-from spacetime.discretization.mesh import Mesh
 from spacetime.discretization.problem import build_equation, state_data
-from spacetime.discretization.time_grid import TimeGrid
 from spacetime.errors import InputError
 from spacetime.estimation.coefficient import Coefficient
+from spacetime.fem.assembly import stiffness_matrix
+from spacetime.kernels.lanes import pack, unpack
+from spacetime.kernels.steps import StepMatrices
+from spacetime.mesh.mesh import Mesh
+from spacetime.model.time_grid import TimeGrid
 from spacetime.optimizers.problem import Linearization
 from spacetime.parallel.partition import Partition
 from spacetime.parallel.pipeline import Pipeline
@@ -32,7 +32,7 @@ from spacetime.parallel.pipeline import Pipeline
 class Model:
     def __init__(self, case: Case, mesh: Mesh, partition: Partition) -> None:
         assert case.estimate is not None
-        self.team, self.grid = partition.team, (grid := TimeGrid(case.time))
+        self.comm, self.grid = partition.comm, (grid := TimeGrid(case.time))
         self.equation = equation = build_equation(case, mesh, case.boundary)
         assert equation.space is not None
         self.space = space = equation.space
@@ -81,11 +81,11 @@ class Model:
             return np.concatenate([part.at_times(points, self.times) for part in parts]).T.copy()
         if "t" in parts[0].variables or not (parts[0](points) > 0).all():
             raise InputError(f"{parts[0].key}: must be positive and cannot depend on t")
-        return np.log(parts[0](points))[None][: self.team.rank == 0]
+        return np.log(parts[0](points))[None][: self.comm.rank == 0]
 
     def shared(self, design: Array) -> Array:
         return (
-            design if self.coefficient.is_wind else self.team.sum(design.sum(axis=0, keepdims=True))
+            design if self.coefficient.is_wind else self.comm.sum(design.sum(axis=0, keepdims=True))
         )
 
     def groups(self, design: Array) -> Iterator[tuple[Array, slice]]:
@@ -149,7 +149,7 @@ class ModelLinearization(Linearization):
             ]
         )
         if not model.coefficient.is_wind:
-            by_design = model.team.sum(by_design)[: model.team.rank == 0]
+            by_design = model.comm.sum(by_design)[: model.comm.rank == 0]
         return self.state_product(p, True), model.grid.tau * by_design
 
     @cached_property
@@ -159,7 +159,7 @@ class ModelLinearization(Linearization):
             model.inertia + equation.on_free(model.known + matrix) for matrix in self._matrices
         ]
         steps = StepMatrices(blocks, [model.inertia], symmetric=not model.coefficient.is_wind)
-        return model.backend.state_cycle(steps, np.dtype(float), equation.free_share)
+        return model.backend.state_cycle(steps, np.dtype(float), equation.free_layout)
 
     def approximate_solve(self, b: Array, transposed: bool) -> Array:
         model = self._model

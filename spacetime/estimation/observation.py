@@ -8,13 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
+from spacetime.case.readings import Readings, read_readings
 from spacetime.case.schema import Estimate
-from spacetime.discretization.locate import sampling_matrix
-from spacetime.discretization.space import Space
-from spacetime.discretization.time_grid import TimeGrid
 from spacetime.errors import InputError
-from spacetime.estimation.sensors import Readings, read_readings
-from spacetime.parallel.team import Team
+from spacetime.fem.locate import sampling_matrix
+from spacetime.fem.space import Space
+from spacetime.model.time_grid import TimeGrid
+from spacetime.parallel.communicator import Communicator
 
 log = logging.getLogger(__name__)
 _ON_BOUNDARY = 1e-3  # of a cell, for coordinates that were rounded
@@ -29,7 +29,7 @@ class Observation(Protocol):
 class DenseData:
     """The whole field, at the rows that have a weight."""
 
-    team: Team
+    comm: Communicator
     mass: Matrix
     weights: Array
     data: Array
@@ -37,17 +37,17 @@ class DenseData:
     def misfit(self, states: Array) -> tuple[float, Array]:
         miss = states - self.data
         derivative = self.weights[:, None] * (self.mass @ miss.T).T
-        return self.team.total(float(np.vdot(miss, derivative))) / 2, derivative
+        return self.comm.total(float(np.vdot(miss, derivative))) / 2, derivative
 
 
 @dataclass(frozen=True)
 class SensorData:
-    team: Team
+    comm: Communicator
     sampling: Matrix  # from this rank's rows, end to end, to all readings
     values: Array  # less what the initial state contributes
 
     def misfit(self, states: Array) -> tuple[float, Array]:
-        miss = self.team.sum(self.sampling @ states.ravel()) - self.values
+        miss = self.comm.sum(self.sampling @ states.ravel()) - self.values
         return float(miss @ miss) / 2 / len(miss), (self.sampling.T @ miss).reshape(
             states.shape
         ) / len(miss)
@@ -96,7 +96,12 @@ def _places(readings: Readings, grid: TimeGrid, experiments: int) -> Array:
 
 
 def sensor_data(
-    estimate: Estimate, space: Space, grid: TimeGrid, rows: range, initial: Array, team: Team
+    estimate: Estimate,
+    space: Space,
+    grid: TimeGrid,
+    rows: range,
+    initial: Array,
+    comm: Communicator,
 ) -> SensorData:
     """Between steps the state is interpolated linearly."""
     assert estimate.sensors is not None
@@ -119,4 +124,4 @@ def sensor_data(
         return part
 
     values = readings.columns["value"] - at_row(-1) @ initial
-    return SensorData(team, sp.hstack([at_row(row) for row in rows], "csr"), values)
+    return SensorData(comm, sp.hstack([at_row(row) for row in rows], "csr"), values)

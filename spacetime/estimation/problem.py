@@ -4,19 +4,19 @@ import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.backends.native.hierarchy import Hierarchy, algebraic_prolongations
-from spacetime.backends.native.layout import pack, unpack, zeros_like
 from spacetime.backends.native.multigrid import Multigrid
-from spacetime.backends.steps import StepMatrices
-from spacetime.discretization.assembly import stiffness_matrix
 from spacetime.estimation.model import Model, ModelLinearization
 from spacetime.estimation.observation import Observation
+from spacetime.fem.assembly import stiffness_matrix
+from spacetime.kernels.lanes import pack, unpack, zeros_like
+from spacetime.kernels.steps import StepMatrices
 from spacetime.optimizers.problem import ConstrainedProblem
 
 
 class Estimation(ConstrainedProblem):
     def __init__(self, model: Model, guess: Array, beta: float, weight: float) -> None:
         self.model, self._guess, self._weight = model, guess, weight
-        self.comm, self.control_curvature = model.team.comm, beta
+        self.comm, self.control_curvature = model.comm.mpi, beta
         self.observation: Observation | None = None
         equation, tau = model.equation, model.grid.tau
         self._volumes = tau * (equation.mass @ np.ones(equation.size))[equation.free]
@@ -34,7 +34,7 @@ class Estimation(ConstrainedProblem):
         return self._weight * value, self._weight * derivative[:, self.model.equation.free]
 
     def costs(self, y: Array, u: Array) -> tuple[float, float]:
-        distance = self.model.team.total(
+        distance = self.model.comm.total(
             float(np.vdot(u - self._guess, self.control_mass(u - self._guess)))
         )
         return self._misfit(y)[0], self.control_curvature / 2 * distance

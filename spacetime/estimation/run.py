@@ -8,18 +8,18 @@ from spacetime.arrays import Array
 from spacetime.case.expression import Expression
 from spacetime.case.schema import Case
 from spacetime.discretization.control import cell_mass
-from spacetime.discretization.mesh import Mesh
 from spacetime.discretization.problem import state_data
-from spacetime.discretization.selection import select_cells
 from spacetime.errors import InputError
 from spacetime.estimation.answer import EstimationAnswer
 from spacetime.estimation.model import Model
 from spacetime.estimation.observation import DenseData, sensor_data
 from spacetime.estimation.problem import Estimation
+from spacetime.mesh.mesh import Mesh
+from spacetime.mesh.selection import select_cells
 from spacetime.optimizers.driver import first_iterate, optimize
 from spacetime.optimizers.point import Point, parts
 from spacetime.parallel.partition import Partition
-from spacetime.solver.iterate import Monitor, Outcome, Unknown
+from spacetime.solver.convergence import Convergence, Monitor, Unknown
 
 
 def _row_weights(case: Case, model: Model) -> Array:
@@ -42,8 +42,8 @@ def _row_weights(case: Case, model: Model) -> Array:
 class EstimationRun:
     def __init__(self, case: Case, mesh: Mesh, partition: Partition) -> None:
         assert case.estimate is not None
-        self._case, estimate, team = case, case.estimate, partition.team
-        with team.together():
+        self._case, estimate, comm = case, case.estimate, partition.comm
+        with comm.together():
             self._model = model = Model(case, mesh, partition)
             first = Expression.parse(0) if model.coefficient.is_wind else case.problem.diffusion
             guess = model.design_of((first,))
@@ -52,7 +52,7 @@ class EstimationRun:
             weights, self._data = _row_weights(case, model), None
             if estimate.sensors:
                 self.problem.observation = sensor_data(
-                    estimate, model.space, model.grid, model.rows, model.initial, team
+                    estimate, model.space, model.grid, model.rows, model.initial, comm
                 )
             elif self._truth is None:
                 target = state_data(
@@ -69,7 +69,7 @@ class EstimationRun:
         if not estimate.sensors:
             if self._data is None:
                 self._data = model.whole(self._state_for(self._truth))
-            self.problem.observation = DenseData(team, observed, weights, self._data)
+            self.problem.observation = DenseData(comm, observed, weights, self._data)
         self._iterate.point.x[0][...] = self._state_for(guess)
 
     def _state_for(self, design: Array | None) -> Array:
@@ -83,7 +83,7 @@ class EstimationRun:
         return (
             (model.rows, model.row_count)
             if model.coefficient.is_wind
-            else (range(model.team.rank == 0), 1)
+            else (range(model.comm.rank == 0), 1)
         )
 
     @property
@@ -107,9 +107,9 @@ class EstimationRun:
             "control": Unknown(u, np.arange(u.shape[1]), *self._design_rows),
         }
 
-    def solve(self, monitor: Monitor, outcome: Outcome) -> Outcome:
+    def solve(self, monitor: Monitor, convergence: Convergence) -> Convergence:
         return optimize(
-            self._iterate, self._case.optimizer or "lcl", self._case.solver, monitor, outcome
+            self._iterate, self._case.optimizer or "lcl", self._case.solver, monitor, convergence
         )
 
     def answer(self) -> EstimationAnswer:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.backends.native import vectors
+from spacetime.kernels import vectors
 from spacetime.kkt.operator import Blocks
 from spacetime.parallel.partition import Partition
 
@@ -17,7 +17,7 @@ class ErrorGauge:
     """
 
     def __init__(self, blocks: list[Blocks], partition: Partition) -> None:
-        self._team = partition.everyone
+        self._comm = partition.everyone
         self._volumes = blocks[0].system.own_diagonal(blocks[0].system.mass)
         self._gains = {b.dtype: b.gain(partition.owned) for b in blocks}
 
@@ -27,7 +27,7 @@ class ErrorGauge:
     def norms(self, x: Array) -> Array:
         """Of the state, the control and the adjoint."""
         squares = [*self._squares(x), vectors.dot(x[1], x[1], self._volumes)]
-        return np.sqrt(np.abs(self._team.sum(squares)))
+        return np.sqrt(np.abs(self._comm.sum(squares)))
 
     def sizes(self, x: Array, negligible: float) -> Array:
         """What the errors of state and control are relative to: at least a share of the whole."""
@@ -35,5 +35,5 @@ class ErrorGauge:
         return np.maximum(sizes[:2], negligible * sizes.max())
 
     def relative_error(self, z: Array, sizes: Array) -> float:
-        errors = np.sqrt(np.abs(self._team.sum(self._squares(z))))
+        errors = np.sqrt(np.abs(self._comm.sum(self._squares(z))))
         return float(np.max(errors / sizes)) if sizes.all() else 1.0

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
-from spacetime.backends.native.layout import unpack
 from spacetime.errors import InputError
+from spacetime.kernels.lanes import unpack
 from spacetime.kkt.rhs import right_hand_side
 from spacetime.kkt.system import KKTSystem
 

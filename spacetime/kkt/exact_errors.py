@@ -9,10 +9,10 @@ from spacetime.case.expression import Expression
 from spacetime.case.schema import Exact
 from spacetime.discretization.data import with_components
 from spacetime.discretization.problem import ControlProblem
-from spacetime.discretization.quadrature import cell_blocks, facet_blocks
 from spacetime.errors import draining
+from spacetime.fem.quadrature import cell_blocks, facet_blocks
 from spacetime.kkt.solution import Solution
-from spacetime.parallel.team import Team
+from spacetime.parallel.communicator import Communicator
 
 # Dofs [cell, node], basis values [(cell,) point, node], points and weights.
 Rule = tuple[Array, Array, Array, Array]
@@ -69,7 +69,7 @@ def check_exact(problem: ControlProblem, exact: Exact, steps: range) -> None:
                 )
 
 
-def exact_errors(solution: Solution, exact: Exact, team: Team) -> dict[str, float]:
+def exact_errors(solution: Solution, exact: Exact, comm: Communicator) -> dict[str, float]:
     problem, grid = solution.problem, solution.problem.grid
     equation, actuator = problem.equation, problem.actuator
     errors = {}
@@ -82,7 +82,7 @@ def exact_errors(solution: Solution, exact: Exact, team: Team) -> dict[str, floa
         one_point = np.zeros((1, 1), int), np.ones((1, 1)), np.zeros((1, 1, 0)), np.ones((1, 1))
         squares = np.zeros(2)
         chunks = solution.chunks()
-        with team.together(), draining(chunks):
+        with comm.together(), draining(chunks):
             for chunk in chunks:
                 steps = np.array(chunk.steps)
                 values, times = chunk.state[:, : len(steps)], grid.state_times(steps)
@@ -94,7 +94,7 @@ def exact_errors(solution: Solution, exact: Exact, team: Team) -> dict[str, floa
                 rules = [one_point] if is_amplitude else _rules(problem, field)
                 stride = 1 if is_amplitude else equation.space.size
                 squares += grid.tau * _squares(rules, parts, values, times, stride).sum(axis=1)
-        error, size = np.sqrt(team.sum(squares) / solution.system.share.ranks)
+        error, size = np.sqrt(comm.sum(squares) / solution.system.layout.ranks)
         errors[field] = float(error)
         if size:
             errors[f"{field}_relative"] = float(error / size)

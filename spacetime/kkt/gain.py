@@ -6,8 +6,8 @@ import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.backends.interface import MassSolver, Product
-from spacetime.backends.native import vectors
-from spacetime.backends.native.layout import LANES, in_lanes, pack, unpack, zeros, zeros_like
+from spacetime.kernels import vectors
+from spacetime.kernels.lanes import LANES, in_lanes, pack, unpack, zeros, zeros_like
 from spacetime.kkt.system import KKTSystem
 from spacetime.krylov.chebyshev import Chebyshev
 
@@ -50,7 +50,7 @@ class FactoredGain:
         self._masks = pack(system.inactive(steps), bool) if system.is_held else None
 
         def factors() -> tuple[Product, Product, MassSolver, Array]:
-            backend, shares = system.backend, (system.share, system.control_share)
+            backend, shares = system.backend, (system.layout, system.control_layout)
             # A Newton step for bounds is inexact anyway; otherwise this is the operator itself.
             accuracy = _HELD_ACCURACY if system.is_held else 10 * float(np.finfo(dtype).eps)
             return (
@@ -86,10 +86,10 @@ def lane_weights(weights: Array, steps: range, dtype: np.dtype) -> Array:
 def projected_gains(system: KKTSystem, steps: range, Z: Array) -> list[Array]:
     """Zᵀ G Z: one for all the steps, or, roughly, one for each step's active set."""
     if system.controlled is not None and not system.is_held:
-        return [system.share.galerkin(system.controlled, Z)]
+        return [system.layout.galerkin(system.controlled, Z)]
     actuator, loads = (
         system.problem.actuator,
-        system.share.sum(system.share.rows(system.coupling).T @ Z),
+        system.layout.sum(system.layout.rows(system.coupling).T @ Z),
     )
     if actuator.dofs is not None:
         controls = np.zeros((system.equation.size, Z.shape[1]))

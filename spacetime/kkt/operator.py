@@ -7,9 +7,9 @@ import numpy as np
 
 from spacetime.arrays import Array, Matrix
 from spacetime.backends.interface import Product, Stepping
-from spacetime.backends.native.layout import LANES, chunk_count, step_view, zeros
-from spacetime.backends.native.vectors import difference
-from spacetime.backends.steps import in_time_order
+from spacetime.kernels.lanes import LANES, chunk_count, step_view, zeros
+from spacetime.kernels.steps import in_time_order
+from spacetime.kernels.vectors import difference
 from spacetime.kkt.gain import FactoredGain, Gain, NodalGain, lane_weights
 from spacetime.kkt.system import KKTSystem
 from spacetime.parallel.partition import Partition
@@ -31,19 +31,19 @@ class Blocks:
 
     def batched(self, matrix: Matrix) -> Product:
         """``matrix`` must be a square one that the system keeps."""
-        backend, share = self.system.backend, self.system.share
-        return self.shared(id(matrix), lambda: backend.product(matrix, self.dtype, share, share))
+        backend, layout = self.system.backend, self.system.layout
+        return self.shared(id(matrix), lambda: backend.product(matrix, self.dtype, layout, layout))
 
     def stepping(self, steps: range) -> tuple[Stepping, Stepping]:
         """E and its transpose."""
-        backend, share = self.system.backend, self.system.share
+        backend, layout = self.system.backend, self.system.layout
 
         def make() -> tuple[Stepping, Stepping]:
             E = self.system.state_operator(steps)
-            forward = backend.stepping(E, self.dtype, share)
+            forward = backend.stepping(E, self.dtype, layout)
             if E.reads_the_same_backward:
                 return forward, forward.reversed()
-            return forward, backend.stepping(E.transposed(), self.dtype, share)
+            return forward, backend.stepping(E.transposed(), self.dtype, layout)
 
         return self.shared(("stepping", steps if self.system.varies else None), make)
 
@@ -56,11 +56,11 @@ class Blocks:
         return NodalGain(self.batched(system.controlled), diagonal, weights)
 
     def zeros(self, steps: range) -> Array:
-        return zeros((2, chunk_count(len(steps)), self.system.share.count, LANES), self.dtype)
+        return zeros((2, chunk_count(len(steps)), self.system.layout.count, LANES), self.dtype)
 
     def scratch(self, name: str) -> Array:
         """One chunk of one field."""
-        return self.shared(name, lambda: zeros((self.system.share.count, LANES), self.dtype))
+        return self.shared(name, lambda: zeros((self.system.layout.count, LANES), self.dtype))
 
 
 class SlabOperator:
@@ -122,20 +122,20 @@ class KKTOperator(SlabOperator):
     def __init__(self, blocks: Blocks, partition: Partition) -> None:
         super().__init__(blocks, partition.owned)
         system, owned = blocks.system, partition.owned
-        self._team = team = partition.team
+        self._comm = comm = partition.comm
         # By the field of the rows that they enter: the neighbour, and its block.
         self._links: dict[int, tuple[int, Matrix]] = {}
         if owned.stop < partition.steps:
-            self._links[0] = team.rank + 1, system.before(owned.stop - 1).T
+            self._links[0] = comm.rank + 1, system.before(owned.stop - 1).T
         if owned.start > 0:
-            self._links[1] = team.rank - 1, system.before(owned.start - 1)
+            self._links[1] = comm.rank - 1, system.before(owned.start - 1)
 
     def _entering(self, x: Array) -> list[Array | None]:
         edges = len(self.steps) - 1, 0
         outgoing = [(r, step_view(x[f], edges[f]).copy()) for f, (r, _) in self._links.items()]
         incoming = [(rank, np.empty_like(values)) for rank, values in outgoing]
-        self._team.exchange(outgoing, incoming)
+        self._comm.exchange(outgoing, incoming)
         entering: list[Array | None] = [None, None]
         for (field, (_, block)), (_, values) in zip(self._links.items(), incoming, strict=True):
-            entering[field] = self.blocks.system.share.multiply(block, values)
+            entering[field] = self.blocks.system.layout.multiply(block, values)
         return entering

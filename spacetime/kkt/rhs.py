@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
-from spacetime.backends.native.layout import LANES, clear_padding, lane_steps, zeros
-from spacetime.backends.native.matrices import BatchedMatrix
 from spacetime.discretization.equation import Load
 from spacetime.discretization.problem import ControlProblem
+from spacetime.kernels.lanes import LANES, clear_padding, lane_steps, zeros
+from spacetime.kernels.matrices import BatchedMatrix
 from spacetime.kkt.gain import lane_weights
 from spacetime.kkt.system import KKTSystem
 
@@ -72,7 +72,7 @@ def forcing(problem: ControlProblem, steps: range, scale: float, out: Array) -> 
 def right_hand_side(system: KKTSystem, steps: range) -> Array:
     problem, equation, grid = system.problem, system.equation, system.grid
     chunks = lane_steps(steps)
-    b = zeros((2, len(chunks), system.share.count, LANES), np.float64)
+    b = zeros((2, len(chunks), system.layout.count, LANES), np.float64)
     tracked = problem.target if problem.weight else None
     if tracked or equation.fixed_values:
         observe = BatchedMatrix(problem.observed_mass[equation.own_free], np.float64)

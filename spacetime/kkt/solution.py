@@ -6,15 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.backends.native import vectors
-from spacetime.backends.native.layout import LANES, lane_steps, zeros
-from spacetime.backends.native.matrices import BatchedMatrix
 from spacetime.discretization.problem import ControlProblem
+from spacetime.kernels import vectors
+from spacetime.kernels.lanes import LANES, lane_steps, zeros
+from spacetime.kernels.matrices import BatchedMatrix
 from spacetime.kkt.gain import FactoredGain, lane_weights
 from spacetime.kkt.operator import Blocks
 from spacetime.kkt.system import KKTSystem
-from spacetime.parallel.share import Share
-from spacetime.parallel.team import Team
+from spacetime.parallel.communicator import Communicator
+from spacetime.parallel.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -57,14 +57,14 @@ class Solution:
         adjoint_scale = system.objective_scale * system.scale
         gain = FactoredGain(Blocks(system, float), self.steps) if actuator.dofs is None else None
         for chunk, lanes in enumerate(lane_steps(self.steps)):
-            y, q = map(system.share.gather, self.x[:, chunk])
+            y, q = map(system.layout.gather, self.x[:, chunk])
             full_state(self.problem, lanes, y, state)
             vectors.scatter_rows(q, equation.free, adjoint_scale, adjoint)
             if self.control is not None:
                 control[:] = self.control[chunk]
             elif gain:
                 own = gain.control(chunk, self.x[1, chunk])
-                control[:] = factors[chunk] * system.control_share.gather(own)
+                control[:] = factors[chunk] * system.control_layout.gather(own)
             elif actuator.dofs is not None:
                 np.take(adjoint, actuator.dofs, axis=0, out=control, mode="clip")
                 control *= factors[chunk] / adjoint_scale
@@ -85,12 +85,12 @@ class Objective:
         return self.tracking + self.terminal + self.control_cost
 
 
-def evaluate_objective(solution: Solution, team: Team) -> Objective:
+def evaluate_objective(solution: Solution, comm: Communicator) -> Objective:
     problem, grid = solution.problem, solution.problem.grid
     actuator, states, controls = (
         problem.actuator,
-        problem.equation.share,
-        solution.system.control_share,
+        problem.equation.layout,
+        solution.system.control_layout,
     )
     observed = BatchedMatrix(states.rows(problem.observed_mass), np.float64)
     is_everywhere = actuator.size == problem.equation.size and actuator.dofs is not None
@@ -100,10 +100,10 @@ def evaluate_objective(solution: Solution, team: Team) -> Objective:
     work = zeros((max(states.count, controls.count), LANES), np.float64)
 
     def weighted_square(
-        matrix: BatchedMatrix, share: Share, values: Array, weights: Array
+        matrix: BatchedMatrix, layout: Layout, values: Array, weights: Array
     ) -> float:
-        matrix.apply(values, work[: share.count], weights)
-        return vectors.dot(values[share.own], work[: share.count]) / 2
+        matrix.apply(values, work[: layout.count], weights)
+        return vectors.dot(values[layout.own], work[: layout.count]) / 2
 
     def square(values: Array) -> float:
         return float(values[states.own] @ (problem.observed_mass @ values)[states.own]) / 2
@@ -127,4 +127,4 @@ def evaluate_objective(solution: Solution, team: Team) -> Objective:
     if grid.theta < 1 and solution.steps.start == 0 and problem.weight:
         first = problem.at(problem.initial, 0.0) - problem.at(problem.target, 0.0)
         parts[0] += problem.weight * grid.tau * (1 - grid.theta) * square(first)
-    return Objective(*map(float, team.sum(parts)))
+    return Objective(*map(float, comm.sum(parts)))

@@ -18,8 +18,8 @@ import scipy.sparse as sp
 from spacetime.arrays import Array, Matrix
 from spacetime.backends.interface import Backend
 from spacetime.backends.native.backend import NativeBackend
-from spacetime.backends.steps import StepMatrices
 from spacetime.discretization.problem import ControlProblem
+from spacetime.kernels.steps import StepMatrices
 
 
 class KKTSystem:
@@ -39,10 +39,10 @@ class KKTSystem:
         self.size = len(equation.free)
         self.field_size = self.size - equation.pressure_size
         self.backend: Backend = backend or NativeBackend(equation.coarsening)
-        self.share = equation.free_share
-        self.field_share = self.share[: self.field_size]
-        self.pressure_share = self.share[self.field_size :]
-        self.control_share = problem.actuator.share(equation.share)
+        self.layout = equation.free_layout
+        self.field_layout = self.layout[: self.field_size]
+        self.pressure_layout = self.layout[self.field_size :]
+        self.control_layout = problem.actuator.layout(equation.layout)
 
         self.objective_scale = problem.weight or problem.terminal_weight / grid.end
         self.scale = float(np.sqrt(problem.beta / self.objective_scale))
@@ -113,15 +113,15 @@ class KKTSystem:
 
     def residual_weights(self, step: int, shift: Matrix) -> Array:
         """For a norm in which all rows count alike, whatever their cell's size or their field."""
-        share = self.share
-        diagonal = share.gather((np.abs(self.now(step).diagonal()) + shift.diagonal())[share.own])
+        layout = self.layout
+        diagonal = layout.gather((np.abs(self.now(step).diagonal()) + shift.diagonal())[layout.own])
         if self.constraint is not None:
             B = self.scale * self.constraint[self.field_size :, : self.field_size]
             diagonal[self.field_size :] = B.multiply(B) @ (1 / diagonal[: self.field_size])
-        return 1 / np.where(diagonal > 0, diagonal, diagonal.max())[share.own]
+        return 1 / np.where(diagonal > 0, diagonal, diagonal.max())[layout.own]
 
     def own_diagonal(self, matrix: Matrix) -> Array:
-        return matrix.diagonal()[self.share.own]
+        return matrix.diagonal()[self.layout.own]
 
     def hold(self, steps: range, is_inactive: Array) -> None:
         """Take the control out of G where ``is_inactive[step, control dof]`` is false."""

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from spacetime.arrays import Array
-from spacetime.backends.native import vectors
-from spacetime.backends.native.layout import zeros_like
-from spacetime.parallel.team import Team
+from spacetime.kernels import vectors
+from spacetime.kernels.lanes import zeros_like
+from spacetime.parallel.communicator import Communicator
 
 # Called as (x, out).
 Operator = Callable[[Array, Array], None]
@@ -18,14 +18,14 @@ class LinearSystem:
 
     apply: Operator
     precondition: Operator
-    team: Team
+    comm: Communicator
     norm_weights: Array | None = None  # for each dof, in the norm of a residual
 
     def dot(self, x: Array, y: Array) -> float:
-        return self.team.total(vectors.dot(x, y))
+        return self.comm.total(vectors.dot(x, y))
 
     def norm(self, residual: Array) -> float:
-        return self.team.total(vectors.dot(residual, residual, self.norm_weights)) ** 0.5
+        return self.comm.total(vectors.dot(residual, residual, self.norm_weights)) ** 0.5
 
 
 class Workspace:

@@ -6,9 +6,9 @@ import numpy as np
 import scipy.linalg
 
 from spacetime.arrays import Array, Matrix
-from spacetime.backends.native import sparse_kernels, vectors
-from spacetime.backends.native.layout import LANES, zeros
-from spacetime.backends.native.matrices import BatchedMatrix
+from spacetime.kernels import sparse, vectors
+from spacetime.kernels.lanes import LANES, zeros
+from spacetime.kernels.matrices import BatchedMatrix
 
 
 def jacobi_spectrum(matrix: Matrix, steps: int = 30) -> tuple[float, float]:
@@ -63,5 +63,5 @@ class Chebyshev:
         vectors.scale_rows(inverse_diagonal, b, current)
         matrix = self._matrix.pattern.indptr, self._matrix.pattern.columns, self._matrix.values
         for weights in self._weights:
-            sparse_kernels.chebyshev_step(*matrix, inverse_diagonal, weights, b, current, previous)
+            sparse.chebyshev_step(*matrix, inverse_diagonal, weights, b, current, previous)
             current, previous = previous, current

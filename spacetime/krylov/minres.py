@@ -3,7 +3,7 @@
 import math
 
 from spacetime.arrays import Array
-from spacetime.backends.native import vectors
+from spacetime.kernels import vectors
 from spacetime.krylov.base import LinearSystem, Workspace
 
 

@@ -11,7 +11,7 @@ from collections import deque
 from collections.abc import Callable, Iterator
 
 from spacetime.arrays import Array
-from spacetime.backends.native import vectors
+from spacetime.kernels import vectors
 from spacetime.krylov.base import LinearSystem, Workspace
 
 # A direction p, its image A p, and p·Ap and p·r.
@@ -32,7 +32,7 @@ def _conjugated(
 ) -> Directions:
     earlier: deque[tuple[Array, Array, float]] = deque()
     while True:
-        overlaps = system.team.sum([vectors.dot(z, image) for _, image, _ in earlier])
+        overlaps = system.comm.sum([vectors.dot(z, image) for _, image, _ in earlier])
         for overlap, (direction, _, curvature) in zip(overlaps, earlier, strict=True):
             vectors.combine(1.0, z, -overlap / curvature, direction, z)
         if len(earlier) == window:
@@ -42,7 +42,7 @@ def _conjugated(
         direction[...] = z
         system.apply(direction, image)
         curvature, slope = map(
-            float, system.team.sum([vectors.dot(direction, v) for v in (image, r)])
+            float, system.comm.sum([vectors.dot(direction, v) for v in (image, r)])
         )
         earlier.append((direction, image, curvature))
         yield direction, image, curvature, slope

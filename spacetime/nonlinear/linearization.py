@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
-from spacetime.backends.native.layout import LANES, lane_steps, pack, unpack
+from spacetime.kernels.lanes import LANES, lane_steps, pack, unpack
 from spacetime.kkt.operator import Blocks, KKTOperator
 from spacetime.kkt.solution import full_state
 from spacetime.kkt.system import KKTSystem
@@ -73,7 +73,7 @@ class ControlLinearization(Linearization):
                 matrices[step], growth = problem.equation.on_free(matrix), max(growth, rate)
         # Within a step the time derivative keeps the operator definite, up to its own rate.
         growth = problem.equation.growth + max(
-            partition.team.max(growth) - problem.grid.rate / 2, 0
+            partition.comm.max(growth) - problem.grid.rate / 2, 0
         )
         problem = replace(problem, equation=replace(problem.equation, growth=growth))
         return KKTSystem(problem, control.system.backend, matrices.__getitem__)

@@ -7,17 +7,17 @@ import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.backends.interface import Backend
-from spacetime.backends.native.layout import (
+from spacetime.case.schema import Solver
+from spacetime.discretization.problem import ControlProblem
+from spacetime.kernels.lanes import (
     LANES,
     lane_steps,
     step_view,
     zeros,
     zeros_like,
 )
-from spacetime.backends.native.matrices import BatchedMatrix
-from spacetime.backends.steps import in_time_order
-from spacetime.case.schema import Solver
-from spacetime.discretization.problem import ControlProblem
+from spacetime.kernels.matrices import BatchedMatrix
+from spacetime.kernels.steps import in_time_order
 from spacetime.kkt.gain import lane_weights
 from spacetime.kkt.operator import Blocks
 from spacetime.kkt.rhs import right_hand_side
@@ -37,7 +37,7 @@ class NonlinearControl(ConstrainedProblem):
         backend: Backend,
     ) -> None:  # fmt: skip
         self.problem, self.term, self.partition, self.options = problem, term, partition, options
-        self.comm, self.control_curvature = partition.team.comm, problem.beta
+        self.comm, self.control_curvature = partition.comm.mpi, problem.beta
         equation, grid, owned = problem.equation, problem.grid, partition.owned
         self.system = system = prepare_system(problem, partition, backend)
         self._tracked, self._forced = right_hand_side(system, owned)
@@ -123,7 +123,7 @@ class NonlinearControl(ConstrainedProblem):
         )
 
     def objective(self, y: Array, u: Array) -> float:
-        return evaluate_objective(self.solution(y, u, y), self.partition.team).total
+        return evaluate_objective(self.solution(y, u, y), self.partition.comm).total
 
     def gradient(self, y: Array, u: Array) -> tuple[Array, Array]:
         by_state, by_control = self.curvature(y, u)

@@ -13,7 +13,7 @@ from spacetime.nonlinear.terms import Term
 from spacetime.optimizers.driver import first_iterate, optimize
 from spacetime.parallel.partition import Partition
 from spacetime.results.fields import ControlAnswer
-from spacetime.solver.iterate import Monitor, Outcome, Unknown
+from spacetime.solver.convergence import Convergence, Monitor, Unknown
 
 
 def nonlinear_term(case: Case, problem: ControlProblem, steps: range) -> Term | None:
@@ -42,7 +42,7 @@ class NonlinearRun:
         self, case: Case, problem: ControlProblem, partition: Partition, backend: Backend
     ) -> None:
         self._options, self._name = case.solver, case.optimizer or "lnks"
-        with partition.team.together():
+        with partition.comm.together():
             term = nonlinear_term(case, problem, partition.owned)
             self.problem = NonlinearControl(problem, term, partition, case.solver, backend)
         self._iterate = first_iterate(self.problem)
@@ -63,9 +63,14 @@ class NonlinearRun:
             "control": Unknown(u, np.arange(problem.actuator.size), *steps),
         }
 
-    def solve(self, monitor: Monitor, outcome: Outcome) -> Outcome:
+    def solve(self, monitor: Monitor, convergence: Convergence) -> Convergence:
         return optimize(
-            self._iterate, self._name, self._options, monitor, outcome, against_control_cost=True
+            self._iterate,
+            self._name,
+            self._options,
+            monitor,
+            convergence,
+            against_control_cost=True,
         )
 
     def answer(self) -> ControlAnswer:

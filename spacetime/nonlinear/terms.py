@@ -6,13 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
-from spacetime.backends.native.matrices import BatchedMatrix
 from spacetime.case.derivative import derivative
 from spacetime.case.expression import STATE, Expression
 from spacetime.case.schema import Problem
 from spacetime.discretization.equation import Equation
-from spacetime.discretization.quadrature import cell_blocks
-from spacetime.discretization.space import Space
+from spacetime.fem.quadrature import cell_blocks
+from spacetime.fem.space import Space
+from spacetime.kernels.matrices import BatchedMatrix
 
 
 class Sampling:

@@ -12,14 +12,14 @@ from dataclasses import replace
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.backends.native import vectors
-from spacetime.backends.native.layout import unpack, zeros_like
-from spacetime.backends.native.matrices import BatchedMatrix
 from spacetime.discretization.problem import ControlProblem
+from spacetime.kernels import vectors
+from spacetime.kernels.lanes import unpack, zeros_like
+from spacetime.kernels.matrices import BatchedMatrix
 from spacetime.kkt.solution import Solution
 from spacetime.optimizers.projection import Projection
 from spacetime.parallel.halo import widened_steps
-from spacetime.solver.iterate import Monitor, Outcome
+from spacetime.solver.convergence import Convergence, Monitor
 from spacetime.solver.linear import LinearSolver
 from spacetime.solver.linear_run import LinearRun, prepare_system
 from spacetime.solver.plan import MAX_ITERATIONS
@@ -49,7 +49,7 @@ class BoundedRun(LinearRun):
         self._operator.residual(out, x, 1.0, out, with_gain=False)
 
     def _count(self, mask: Array) -> int:
-        return int(self.partition.team.total(unpack(mask, len(self.partition.owned)).sum()))
+        return int(self.partition.comm.total(unpack(mask, len(self.partition.owned)).sum()))
 
     def _follow_active_set(self) -> int:
         """Set the solver up for the present active set; return how many nodes changed."""
@@ -66,16 +66,16 @@ class BoundedRun(LinearRun):
 
     def _line_search(self, x: Array, step: Array, residual: Array, must_finish: bool) -> float:
         """Move x until the dual objective's slope has nearly vanished, or by the whole step."""
-        team, taken = self.partition.team, 0.0
+        comm, taken = self.partition.comm, 0.0
 
         def slope_at(length: float) -> float:
             nonlocal taken
             vectors.combine(1.0, x, length - taken, step, x)
             taken = length
             self._residual(x, residual)
-            return team.total(vectors.dot(step[1], residual[1]))
+            return comm.total(vectors.dot(step[1], residual[1]))
 
-        start = team.total(vectors.dot(step[1], residual[1]))
+        start = comm.total(vectors.dot(step[1], residual[1]))
         low, high = (0.0, start), (1.0, slope_at(1.0))
         if must_finish or start >= 0 or high[1] <= -0.1 * start:
             return taken
@@ -101,18 +101,22 @@ class BoundedRun(LinearRun):
         self._residual(self.solution.x, residual, keep_active_set)
         return residual
 
-    def _record(self, outcome: Outcome, residual: Array, linear: Outcome, **figures: float) -> None:
+    def _record(
+        self, convergence: Convergence, residual: Array, linear: Convergence, **figures: float
+    ) -> None:
         solution, rtol = self.solution, self.options.rtol
-        control_size = self.partition.team.total(self._projection.size_squared()) ** 0.5
-        outcome.residual = self.solver.error_of(
+        control_size = self.partition.comm.total(self._projection.size_squared()) ** 0.5
+        convergence.residual = self.solver.error_of(
             residual, solution.x, control_size * solution.system.scale, rtol
         )
-        outcome.converged = outcome.residual <= rtol and solution.problem.beta == self.problem.beta
-        outcome.block_applications += linear.block_applications
+        convergence.converged = (
+            convergence.residual <= rtol and solution.problem.beta == self.problem.beta
+        )
+        convergence.block_applications += linear.block_applications
         active, beta = self._count(~self._projection.is_inactive), solution.problem.beta
-        outcome.record(active=active, **figures, linear_iterations=linear.iterations, beta=beta)
+        convergence.record(active=active, **figures, linear_iterations=linear.iterations, beta=beta)
 
-    def _start(self, outcome: Outcome) -> int:
+    def _start(self, convergence: Convergence) -> int:
         """From the solution without bounds. Returns the powers of ten that β is raised by."""
         linear = self.solver.solve(self.rhs, self.solution.x, _FORCING, MAX_ITERATIONS)
         residual, stages = self._move_to(self.problem.beta), 0
@@ -122,32 +126,34 @@ class BoundedRun(LinearRun):
             self._move_to(self.problem.beta * 10**stages)
         if stages or not self._count(~self._projection.is_inactive):
             rtol = _FORCING if stages else self.options.rtol / 2
-            self.solver.solve(self.rhs, self.solution.x, rtol, MAX_ITERATIONS, outcome=linear)
+            self.solver.solve(self.rhs, self.solution.x, rtol, MAX_ITERATIONS, convergence=linear)
             residual = self._move_to(self.solution.problem.beta)
-        self._record(outcome, residual, linear, changed=0, step=1)
+        self._record(convergence, residual, linear, changed=0, step=1)
         return stages
 
-    def solve(self, monitor: Monitor, outcome: Outcome) -> Outcome:
-        limit = outcome.iterations + (self.options.max_iterations or _MOST_STEPS)
+    def solve(self, monitor: Monitor, convergence: Convergence) -> Convergence:
+        limit = convergence.iterations + (self.options.max_iterations or _MOST_STEPS)
         stages = 0
-        if not outcome.iterations:
-            stages = self._start(outcome)
-            monitor(outcome)
+        if not convergence.iterations:
+            stages = self._start(convergence)
+            monitor(convergence)
         residual = self._move_to(self.solution.problem.beta)
         while (
-            not outcome.converged and outcome.iterations < limit and not outcome.has_stalled(1e-11)
+            not convergence.converged
+            and convergence.iterations < limit
+            and not convergence.has_stalled(1e-11)
         ):
-            if is_new_stage := stages > 0 and outcome.residual < _STAGE_RTOL:
-                stages, outcome.residual = stages - 1, 1.0
+            if is_new_stage := stages > 0 and convergence.residual < _STAGE_RTOL:
+                stages, convergence.residual = stages - 1, 1.0
                 # The active set changes little with β, unlike what the old adjoint would call for.
                 residual = self._move_to(self.problem.beta * 10**stages, keep_active_set=True)
             changed, step = self._follow_active_set(), zeros_like(residual)
-            wanted = 0.1 * self.options.rtol / outcome.residual
+            wanted = 0.1 * self.options.rtol / convergence.residual
             forcing = np.clip(wanted, _FORCING if changed else 1e-5, 0.1)
             linear = self.solver.solve(residual, step, forcing, MAX_ITERATIONS)
             length = self._line_search(self.solution.x, step, residual, must_finish=is_new_stage)
-            self._record(outcome, residual, linear, changed=changed, step=length)
-            monitor(outcome)
+            self._record(convergence, residual, linear, changed=changed, step=length)
+            monitor(convergence)
         if stages:
             self._move_to(self.problem.beta)
-        return outcome
+        return convergence

@@ -35,7 +35,7 @@ class Augmented:
 
     def _probe(self) -> Array:
         """Noise in the solver's range. It hides a few bad modes, which are best left to GMRES."""
-        rng = np.random.default_rng(self._setting.team.rank)
+        rng = np.random.default_rng(self._setting.comm.rank)
         return self._preconditioned(rng.standard_normal(self._point.x[0].shape), False)
 
     def scaled(self, constraint: Array, transposed: bool = False) -> Array:

@@ -37,12 +37,12 @@ def check_derivatives(problem: ConstrainedProblem, seed: int = 0) -> DerivativeC
     """
     start = first_iterate(problem).point
     setting, dot = start.setting, start.setting.dot
-    rng = np.random.default_rng([seed, setting.team.rank])
+    rng = np.random.default_rng([seed, setting.comm.rank])
 
     def random() -> Parts:
         """Through the inner products, which keeps to the entries that the problem uses."""
         x = setting.mass(parts(*(rng.uniform(-0.5, 1, array.shape) for array in start.x.arrays)))
-        return parts(*(a / (setting.team.max(np.abs(a).max(initial=0)) or 1) for a in x.arrays))
+        return parts(*(a / (setting.comm.max(np.abs(a).max(initial=0)) or 1) for a in x.arrays))
 
     def relative(first: Array | Parts | float, second: Array | Parts | float) -> float:
         def size(v: Array | Parts | float) -> float:

@@ -13,7 +13,7 @@ from spacetime.optimizers.point import Iterate, Point, Setting, parts
 from spacetime.optimizers.problem import ConstrainedProblem
 from spacetime.optimizers.rsqp import rsqp
 from spacetime.optimizers.sqp import sqp
-from spacetime.solver.iterate import Monitor, Outcome
+from spacetime.solver.convergence import Convergence, Monitor
 
 Optimizer = Callable[[Iterate, Solver], Iterator[dict[str, float]]]
 # With the iterations that each gets by default.
@@ -56,18 +56,25 @@ def _infeasibility(point: Point, least_size: float) -> float:
 
 
 def optimize(
-    iterate: Iterate, name: str, options: Solver, monitor: Monitor, outcome: Outcome,
+    iterate: Iterate, name: str, options: Solver, monitor: Monitor, convergence: Convergence,
     against_control_cost: bool = False,
-) -> Outcome:  # fmt: skip
+) -> Convergence:  # fmt: skip
     """The gradient is judged against the largest one seen, or that of the control cost.
 
     The second bounds the control's relative error where that cost is all the convexity there is.
     """
     optimizer, most = OPTIMIZERS[name]
-    limit, setting = outcome.iterations + (options.max_iterations or most), iterate.point.setting
-    largest = max([_first_gradient(iterate), *outcome.table.get("largest_gradient", [])])
+    limit, setting = (
+        convergence.iterations + (options.max_iterations or most),
+        iterate.point.setting,
+    )
+    largest = max([_first_gradient(iterate), *convergence.table.get("largest_gradient", [])])
     steps, largest_state = optimizer(iterate, options), 0.0
-    while not outcome.converged and outcome.iterations < limit and not outcome.has_stalled(1e-9):
+    while (
+        not convergence.converged
+        and convergence.iterations < limit
+        and not convergence.has_stalled(1e-9)
+    ):
         setting.linear_iterations = setting.block_applications = 0
         with np.errstate(all="ignore"):  # trial points may overflow; the line searches reject them
             figures = next(steps)
@@ -77,15 +84,19 @@ def optimize(
         largest = scale = max(largest, gradient)
         if against_control_cost:
             scale = max(setting.gradient_norm(iterate.point.gradient[1]), _NEGLIGIBLE * largest)
-        outcome.residual = float(np.max([gradient / scale if scale else gradient, infeasibility]))
-        outcome.converged = outcome.residual <= options.rtol
-        outcome.block_applications += setting.block_applications
-        outcome.record(
+        convergence.residual = float(
+            np.max([gradient / scale if scale else gradient, infeasibility])
+        )
+        convergence.converged = convergence.residual <= options.rtol
+        convergence.block_applications += setting.block_applications
+        convergence.record(
             objective=iterate.point.objective, infeasibility=infeasibility, **figures,
             linear_iterations=setting.linear_iterations, largest_gradient=largest,
         )  # fmt: skip
-        monitor(outcome)
-        is_stuck = len(set(outcome.history[-4:])) == 1 < outcome.iterations - 3 and name != "sqp"
-        if is_stuck or not math.isfinite(outcome.residual) or figures.get("radius") == 0:
+        monitor(convergence)
+        is_stuck = (
+            len(set(convergence.history[-4:])) == 1 < convergence.iterations - 3 and name != "sqp"
+        )
+        if is_stuck or not math.isfinite(convergence.residual) or figures.get("radius") == 0:
             break
-    return outcome
+    return convergence

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.backends.native.layout import LANES
 from spacetime.case.schema import Solver
+from spacetime.kernels.lanes import LANES
 from spacetime.krylov.base import LinearSystem, Workspace
 from spacetime.krylov.qmr import symmetric_qmr
 from spacetime.optimizers.lbfgs import LBFGS
@@ -109,7 +109,7 @@ def _newton_step(
         )
 
     flat = _Flat(b := -1.0 * parts(*point.lagrangian_gradient(iterate.p).arrays, point.constraint))
-    system = LinearSystem(flat.operator(kkt), flat.operator(precondition), setting.team)
+    system = LinearSystem(flat.operator(kkt), flat.operator(precondition), setting.comm)
     x, iterations = 0 * flat.join(b), 0
     current = 1e-4 * sizes(flat.join(parts(*point.x.arrays, iterate.p)))
     for _ in range(10):  # restarts after a breakdown

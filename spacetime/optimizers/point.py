@@ -9,7 +9,7 @@ import numpy as np
 from spacetime.arrays import Array
 from spacetime.krylov.gmres import gmres
 from spacetime.optimizers.problem import ConstrainedProblem, Linearization
-from spacetime.parallel.team import Team
+from spacetime.parallel.communicator import Communicator
 
 _MOST_SOLVE_ITERATIONS = 600
 
@@ -42,7 +42,7 @@ class Setting:
 
     def __init__(self, problem: ConstrainedProblem) -> None:
         self.problem = problem
-        self.team = Team.alone() if problem.comm is None else Team(problem.comm)
+        self.comm = Communicator.alone() if problem.comm is None else Communicator(problem.comm)
         self.linear_iterations = self.block_applications = 0
 
     def dot(self, first: Array | Parts, second: Array | Parts) -> float:
@@ -50,7 +50,7 @@ class Setting:
         pairs = zip(
             *(v.arrays if isinstance(v, Parts) else [v] for v in (first, second)), strict=True
         )
-        return self.team.total(sum(float(np.vdot(a, b)) for a, b in pairs))
+        return self.comm.total(sum(float(np.vdot(a, b)) for a, b in pairs))
 
     def mass(self, x: Parts) -> Parts:
         """For a state, a control and any further states."""

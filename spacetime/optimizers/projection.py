@@ -3,9 +3,9 @@
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.backends.native import sparse_kernels, vectors
-from spacetime.backends.native.layout import LANES, chunk_count, clear_padding, lane_steps, zeros
-from spacetime.backends.native.matrices import BatchedMatrix
+from spacetime.kernels import sparse, vectors
+from spacetime.kernels.lanes import LANES, chunk_count, clear_padding, lane_steps, zeros
+from spacetime.kernels.matrices import BatchedMatrix
 from spacetime.kkt.gain import lane_weights
 from spacetime.kkt.system import KKTSystem
 
@@ -41,7 +41,7 @@ class Projection:
                 lower, upper = (np.where(self.is_inactive[chunk], s * np.inf, u) for s in (-1, 1))
             self._Nt.apply(q[chunk], self._load, self._factors[chunk])
             for _ in range(_MOST_SWEEPS):
-                sparse_kernels.projected_sweep(
+                sparse.projected_sweep(
                     *matrix, self._inverse_diagonal, lower, upper, self._load, u, self._change
                 )
                 if vectors.dot(self._change, self._change) <= accuracy**2 * vectors.dot(u, u):

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from spacetime.arrays import Array
-from spacetime.backends.native.vectors import move_steps
+from spacetime.kernels.vectors import move_steps
 from spacetime.parallel.partition import Partition, common
 
 
@@ -31,16 +31,16 @@ class Halo:
     """Overlap may reach past a neighbour, so any rank may be a partner."""
 
     def __init__(self, partition: Partition, fields: int, dofs: int, dtype: DTypeLike) -> None:
-        self._team, self._owned = partition.team, partition.owned
+        self._comm, self._owned = partition.comm, partition.owned
         self._borrowed: dict[int, Piece] = {}
         self._lent: dict[int, Piece] = {}
-        for rank in range(self._team.size):
+        for rank in range(self._comm.size):
             theirs = partition.owned_by(rank)
             for pieces, steps in (
                 (self._borrowed, common(partition.widened(self._owned), theirs)),
                 (self._lent, common(partition.widened(theirs), self._owned)),
             ):
-                if steps and rank != self._team.rank:
+                if steps and rank != self._comm.rank:
                     pieces[rank] = Piece(steps, np.zeros((fields, 1, dofs, len(steps)), dtype))
 
     @property
@@ -49,7 +49,7 @@ class Halo:
 
     def _exchange(self, outgoing: dict[int, Piece], incoming: dict[int, Piece]) -> None:
         sent, received = ([(r, p.values) for r, p in side.items()] for side in (outgoing, incoming))
-        self._team.exchange(sent, received)
+        self._comm.exchange(sent, received)
 
     def fetch(self, vector: Array) -> None:
         """Fill the borrowed steps from their owners' vectors."""
@@ -69,20 +69,20 @@ class Halo:
 def widened_steps(partition: Partition, by_step: Array, extra: int = 0) -> tuple[range, Array]:
     """A rank's ``[step, dof]`` with the overlap, and ``extra`` more steps, on each side."""
     partition = replace(partition, overlap=partition.overlap + extra)
-    team, owned, wide = partition.team, partition.owned, partition.widened(partition.owned)
+    comm, owned, wide = partition.comm, partition.owned, partition.widened(partition.owned)
     whole = np.empty((len(wide), by_step.shape[1]), by_step.dtype)
 
     def rows(steps: range) -> Array:
         return whole[steps.start - wide.start : steps.stop - wide.start]
 
     rows(owned)[...] = by_step
-    others = [(r, partition.owned_by(r)) for r in range(team.size) if r != team.rank]
+    others = [(r, partition.owned_by(r)) for r in range(comm.size) if r != comm.rank]
     lent = [
         (r, rows(steps))
         for r, theirs in others
         if (steps := common(partition.widened(theirs), owned))
     ]
-    team.exchange(
+    comm.exchange(
         lent, [(r, rows(steps)) for r, theirs in others if (steps := common(wide, theirs))]
     )
     return wide, whole

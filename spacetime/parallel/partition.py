@@ -7,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.parallel.team import Team
+from spacetime.parallel.communicator import Communicator
 
 
 def even_split(count: int, parts: int) -> list[range]:
@@ -21,18 +21,18 @@ def common(first: range, second: range) -> range:
 
 @dataclass(frozen=True)
 class Partition:
-    """A rank owns the steps of its slabs, without their overlap. ``team`` runs along time."""
+    """A rank owns the steps of its slabs, without their overlap. ``comm`` runs along time."""
 
-    team: Team
+    comm: Communicator
     steps: int
     slabs: int
     overlap: int
-    space_team: Team | None = None  # the ranks that share this one's slabs
-    whole_team: Team | None = None
+    space_comm: Communicator | None = None  # the ranks that share this one's slabs
+    whole_comm: Communicator | None = None
 
     @property
-    def everyone(self) -> Team:
-        return self.whole_team or self.team
+    def everyone(self) -> Communicator:
+        return self.whole_comm or self.comm
 
     @cached_property
     def _cores(self) -> list[range]:
@@ -40,7 +40,7 @@ class Partition:
 
     @cached_property
     def _slabs_by_rank(self) -> list[range]:
-        return even_split(self.slabs, self.team.size)
+        return even_split(self.slabs, self.comm.size)
 
     def widened(self, steps: range) -> range:
         return common(
@@ -53,11 +53,11 @@ class Partition:
 
     @cached_property
     def owned(self) -> range:
-        return self.owned_by(self.team.rank)
+        return self.owned_by(self.comm.rank)
 
     @property
     def local_slabs(self) -> list[range]:
-        return [self.widened(self._cores[slab]) for slab in self._slabs_by_rank[self.team.rank]]
+        return [self.widened(self._cores[slab]) for slab in self._slabs_by_rank[self.comm.rank]]
 
     def _ramp(self, slab: range) -> Array:
         steps = np.arange(slab.start, slab.stop)

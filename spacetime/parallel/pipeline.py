@@ -4,8 +4,8 @@ import numpy as np
 
 from spacetime.arrays import Array, Matrix
 from spacetime.backends.interface import Cycle
-from spacetime.backends.native.layout import clear_padding, step_view, zeros_like
-from spacetime.backends.steps import in_time_order
+from spacetime.kernels.lanes import clear_padding, step_view, zeros_like
+from spacetime.kernels.steps import in_time_order
 from spacetime.parallel.partition import Partition
 
 
@@ -18,15 +18,15 @@ class Pipeline:
     def __init__(
         self, partition: Partition, entering: Matrix, leaving: Matrix, rows: int = 0
     ) -> None:
-        self._team, self._steps = partition.team, rows or len(partition.owned)
+        self._comm, self._steps = partition.comm, rows or len(partition.owned)
         self._blocks = {True: entering, False: leaving.T}
 
     def _partners(self, forward: bool) -> tuple[list[int], list[int]]:
         """The rank upstream and the one downstream, where there is one."""
-        direction, team = 1 if forward else -1, self._team
+        direction, comm = 1 if forward else -1, self._comm
         upstream, downstream = (
-            [r] if 0 <= r < team.size else []
-            for r in (team.rank - direction, team.rank + direction)
+            [r] if 0 <= r < comm.size else []
+            for r in (comm.rank - direction, comm.rank + direction)
         )
         return upstream, downstream
 
@@ -36,7 +36,7 @@ class Pipeline:
     def inflow(self, last: Array, forward: bool, send: bool = True, receive: bool = True) -> Array:
         """Pass on this rank's last step, and return what the upstream one adds to its first."""
         (upstream, downstream), received = self._partners(forward), np.zeros(len(last))
-        self._team.exchange(
+        self._comm.exchange(
             [(r, last.copy()) for r in downstream * send],
             [(r, received) for r in upstream * receive],
         )

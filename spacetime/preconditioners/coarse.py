@@ -9,8 +9,8 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from spacetime.arrays import Array, Matrix
-from spacetime.backends.native import vectors
-from spacetime.backends.native.layout import pack, unpack
+from spacetime.kernels import vectors
+from spacetime.kernels.lanes import pack, unpack
 from spacetime.kkt.gain import projected_gains
 from spacetime.kkt.operator import KKTOperator
 from spacetime.kkt.system import KKTSystem
@@ -27,12 +27,12 @@ class CoarseSolver:
     """Unknowns are ordered by step, and within a step adjoint before state."""
 
     def __init__(self, system: KKTSystem, partition: Partition, Z: Array) -> None:
-        self._team, steps = partition.team, partition.owned
+        self._comm, steps = partition.comm, partition.owned
         self._count = m = Z.shape[1]
         E = system.state_operator(steps).map(
-            lambda matrix: _thinned(system.share.galerkin(matrix, Z))
+            lambda matrix: _thinned(system.layout.galerkin(matrix, Z))
         )
-        Q = _thinned(system.share.galerkin(system.observed, Z))
+        Q = _thinned(system.layout.galerkin(system.observed, Z))
         gains = [_thinned(G) for G in projected_gains(system, steps, Z)]
 
         def series(blocks: list[Matrix], weights: Array) -> Matrix:
@@ -51,7 +51,7 @@ class CoarseSolver:
         )
         order = np.arange(matrix.shape[0]).reshape(2, -1, m).swapaxes(0, 1).ravel()
         self._local = splu(matrix[order][:, order].tocsc(), permc_spec="NATURAL")
-        if self._team.size > 1:
+        if self._comm.size > 1:
             self._couple(system, steps, Z)
 
     def _couple(self, system: KKTSystem, steps: range, Z: Array) -> None:
@@ -60,16 +60,16 @@ class CoarseSolver:
         inflow = np.zeros((2 * m, 2 * m))
         if steps.start > 0:
             inflow[:m, :m] = _thinned(
-                system.share.galerkin(system.before(steps.start - 1), Z)
+                system.layout.galerkin(system.before(steps.start - 1), Z)
             ).toarray()
         if steps.stop < system.grid.steps:
             inflow[m:, m:] = (
-                _thinned(system.share.galerkin(system.before(steps.stop - 1), Z)).toarray().T
+                _thinned(system.layout.galerkin(system.before(steps.stop - 1), Z)).toarray().T
             )
         self._edges, self._inflow = np.r_[:m, size - m : size], inflow
         loads = np.zeros((size, 2 * m))
         loads[self._edges] = inflow
-        responses = self._team.collect(sp.coo_matrix(self._local.solve(loads)[self._edges]))
+        responses = self._comm.collect(sp.coo_matrix(self._local.solve(loads)[self._edges]))
         rows, columns = (
             np.concatenate(parts)
             for parts in zip(
@@ -80,7 +80,7 @@ class CoarseSolver:
                 strict=True,
             )
         )
-        shape = (2 * m * self._team.size,) * 2
+        shape = (2 * m * self._comm.size,) * 2
         coupling = sp.csc_matrix(
             (np.concatenate([r.data for r in responses]), (rows, columns)), shape
         )
@@ -89,15 +89,15 @@ class CoarseSolver:
     def _neighbours(self, rank: int) -> Array:
         m = self._count
         places = np.r_[2 * m * rank - m : 2 * m * rank, 2 * m * (rank + 1) : 2 * m * (rank + 1) + m]
-        return places % (2 * m * self._team.size)
+        return places % (2 * m * self._comm.size)
 
     def solve(self, b: Array) -> Array:
         """On ``[field, step, mode]``, with the state's rows first as everywhere else."""
         load = b[::-1].swapaxes(0, 1).astype(np.float64).ravel()
         x = self._local.solve(load)
-        if self._team.size > 1:
-            edges = self._interface.solve(self._team.concatenate(x[self._edges]).ravel())
-            load[self._edges] += self._inflow @ edges[self._neighbours(self._team.rank)]
+        if self._comm.size > 1:
+            edges = self._interface.solve(self._comm.concatenate(x[self._edges]).ravel())
+            load[self._edges] += self._inflow @ edges[self._neighbours(self._comm.rank)]
             x = self._local.solve(load)
         return x.reshape(-1, 2, self._count).swapaxes(0, 1)[::-1]
 
@@ -114,7 +114,7 @@ class CoarseLevel:
 
     def _coefficients(self, r: Array) -> Array:
         restricted = np.array([unpack(field, self._steps) for field in self._Z.T @ r])
-        restricted = self._operator.blocks.system.share.sum(restricted)
+        restricted = self._operator.blocks.system.layout.sum(restricted)
         return np.array([pack(field, r.dtype) for field in self._solver.solve(restricted)])
 
     def around(self, slabs: Operator) -> Operator:

@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.backends.native import vectors
-from spacetime.backends.native.layout import LANES, chunk_count
-from spacetime.discretization.time_grid import TimeGrid
+from spacetime.kernels import vectors
+from spacetime.kernels.lanes import LANES, chunk_count
 from spacetime.kkt.operator import Blocks, KKTOperator
 from spacetime.kkt.system import KKTSystem
 from spacetime.krylov.base import Operator, Workspace
+from spacetime.model.time_grid import TimeGrid
 from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.matching import match
 from spacetime.preconditioners.presb import FactoredPreconditioner
@@ -46,7 +46,7 @@ class LongStepLevel:
         H = StateSolvers(system, matching.shift, dtype).on(steps)
         self._solver = FactoredPreconditioner(blocks, steps, matching, H)
         self._values = blocks.zeros(steps)
-        self._operator, self._team, self._work = operator, partition.team, Workspace()
+        self._operator, self._comm, self._work = operator, partition.comm, Workspace()
         shares = np.sqrt(count / partition.steps) * _interpolation(
             partition.steps, count, partition.owned
         )
@@ -60,7 +60,7 @@ class LongStepLevel:
         values.fill(0)
         for long, short, shares in self._transfers:
             values[:, long] += r[:, short] @ shares.T
-        self._team.add_up(values)
+        self._comm.add_up(values)
         self._solver.solve(values, values)
         for long, short, shares in self._transfers:
             z[:, short] += values[:, long] @ shares

@@ -28,10 +28,10 @@ class Matching:
 
 def _boundary_strength(system: KKTSystem, G: Matrix) -> float:
     """The root of the depth to which a boundary control steers the state."""
-    share, volumes, areas = system.share, system.own_diagonal(system.mass), system.own_diagonal(G)
-    cell = float(share.sum(volumes[areas > 0].sum())) / float(share.sum(areas.sum()))
+    layout, volumes, areas = system.layout, system.own_diagonal(system.mass), system.own_diagonal(G)
+    cell = float(layout.sum(volumes[areas > 0].sum())) / float(layout.sum(areas.sum()))
     depth = (system.scale * system.equation.diffusion) ** (2 / 3)
-    return float(np.sqrt(min(max(depth, cell), share.total(system.mass) / share.total(G))))
+    return float(np.sqrt(min(max(depth, cell), layout.total(system.mass) / layout.total(G))))
 
 
 def _with_bounds(system: KKTSystem, unbounded: Matching) -> Matching:
@@ -49,10 +49,10 @@ def match(system: KKTSystem) -> Matching:
     is_distributed = system.problem.actuator.kind == "distributed"
     tracks = system.problem.weight > 0
     by_control, feedback, shift = True, np.zeros(system.grid.steps), sp.csr_matrix(mass.shape)
-    if G is not None and tracks and not system.share.max((controlled & ~observed).any()):
+    if G is not None and tracks and not system.layout.max((controlled & ~observed).any()):
         strength = 1.0 if is_distributed else _boundary_strength(system, G)
         feedback, shift = strength / system.control_weights, G if strength == 1 else strength * G
-    elif is_distributed and tracks and not system.share.max((observed & ~controlled).any()):
+    elif is_distributed and tracks and not system.layout.max((observed & ~controlled).any()):
         by_control, feedback, shift = False, 1 / system.state_weights, Q
     if system.is_held:
         return _with_bounds(system, Matching(by_control, feedback, shift, False))

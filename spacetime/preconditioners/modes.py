@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from spacetime.arrays import Array
-from spacetime.backends.native.layout import LANES
+from spacetime.kernels.lanes import LANES
 from spacetime.kkt.system import KKTSystem
 from spacetime.preconditioners.steady import SteadySolver
 
@@ -41,8 +41,8 @@ def _from_coarse_spaces(system: KKTSystem, limits: ModeLimits) -> Array:
     """From the coarsest space that resolves the modes, interpolated to the mesh."""
     size = system.field_size
     mass = system.mass[:size, :size] if size < system.size else system.mass
-    modes, transfers = np.zeros((system.field_share.count, 0)), []
-    for space in system.backend.coarse_spaces(mass, system.field_share):
+    modes, transfers = np.zeros((system.field_layout.count, 0)), []
+    for space in system.backend.coarse_spaces(mass, system.field_layout):
         if space.mass.shape[0] > _LARGEST_DENSE:
             break
         rates, vectors = _ritz(space.laplacian.toarray(), space.mass.toarray())
@@ -60,15 +60,15 @@ def _solenoidal(system: KKTSystem, limits: ModeLimits) -> Array:
     guesses = _from_coarse_spaces(
         system, ModeLimits(limits.rate, 2 * limits.fewest, 2 * limits.most)
     )
-    share, count, split = system.share, guesses.shape[1], len(guesses)
-    basis = np.pad(guesses, ((0, share.count - split), (0, 0)))
+    layout, count, split = system.layout, guesses.shape[1], len(guesses)
+    basis = np.pad(guesses, ((0, layout.count - split), (0, 0)))
     if not count:
         return basis
     equation = system.equation
     solver = SteadySolver(equation, system.backend, shift=equation.growth + limits.rate / 10)
     for columns in (basis[:, start : start + LANES] for start in range(0, count, LANES)):
-        columns[:split] = solver.solve(share.multiply(system.mass, columns), 1e-7)[0][:split]
-    rates, modes = _ritz(*(share.galerkin(A, basis) for A in (solver.system.now(0), system.mass)))
+        columns[:split] = solver.solve(layout.multiply(system.mass, columns), 1e-7)[0][:split]
+    rates, modes = _ritz(*(layout.galerkin(A, basis) for A in (solver.system.now(0), system.mass)))
     return basis @ modes[:, : limits.count(rates)]
 
 

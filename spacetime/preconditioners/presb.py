@@ -7,9 +7,9 @@ Neytcheva, 2016), with spectrum in [1/2, 1]. It is symmetric, indefinite and fre
 """
 
 from spacetime.arrays import Array
-from spacetime.backends.native import vectors
-from spacetime.backends.native.layout import clear_padding, pack
-from spacetime.backends.steps import in_time_order
+from spacetime.kernels import vectors
+from spacetime.kernels.lanes import clear_padding, pack
+from spacetime.kernels.steps import in_time_order
 from spacetime.kkt.gain import lane_weights
 from spacetime.kkt.operator import Blocks
 from spacetime.preconditioners.matching import Matching

@@ -11,14 +11,14 @@ import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.backends.interface import ChunkSolver, MassSolver, Product
-from spacetime.backends.native import vectors
-from spacetime.backends.native.layout import clear_padding
-from spacetime.backends.steps import in_time_order
+from spacetime.kernels import vectors
+from spacetime.kernels.lanes import clear_padding
+from spacetime.kernels.steps import in_time_order
 from spacetime.kkt.gain import lane_weights
 from spacetime.kkt.operator import Blocks, SlabOperator
 from spacetime.krylov.base import LinearSystem, Workspace
 from spacetime.krylov.minres import minres
-from spacetime.parallel.team import Team
+from spacetime.parallel.communicator import Communicator
 from spacetime.preconditioners.state_solver import StateSolver
 from spacetime.preconditioners.stokes import StokesSolver
 
@@ -31,13 +31,13 @@ class SchurPreconditioner:
     """Symmetric and positive definite."""
 
     def __init__(self, blocks: Blocks, steps: range, H: StateSolver) -> None:
-        system, dtype, share = blocks.system, blocks.dtype, blocks.system.field_share
-        self._steps, self._H, self._size, self._scale = steps, H, share.count, system.scale
+        system, dtype, layout = blocks.system, blocks.dtype, blocks.system.field_layout
+        self._steps, self._H, self._size, self._scale = steps, H, layout.count, system.scale
 
         def mass_operators() -> tuple[Product, MassSolver]:
-            backend, mass = system.backend, system.mass[: share.size, : share.size]
-            solver = backend.mass_solver(mass, dtype, MASS_ACCURACY, share)
-            return backend.product(mass, dtype, share, share), solver
+            backend, mass = system.backend, system.mass[: layout.size, : layout.size]
+            solver = backend.mass_solver(mass, dtype, MASS_ACCURACY, layout)
+            return backend.product(mass, dtype, layout, layout), solver
 
         self._mass, self._mass_solver = blocks.shared("mass solver", mass_operators)
         # Steps that the objective does not see still need a positive weight.
@@ -91,7 +91,7 @@ class SlabMinres:
             SchurPreconditioner(blocks, steps, H),
         )
         self._system = LinearSystem(
-            operator.apply, preconditioner.apply, blocks.system.share.team or Team.alone()
+            operator.apply, preconditioner.apply, blocks.system.layout.comm or Communicator.alone()
         )
         self._work = blocks.shared("minres", Workspace)
 

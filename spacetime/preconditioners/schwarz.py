@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.backends.native.layout import LANES, chunk_count, clear_padding, zeros
+from spacetime.kernels.lanes import LANES, chunk_count, clear_padding, zeros
 from spacetime.parallel.halo import Halo, Piece
 from spacetime.parallel.partition import Partition
 

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from spacetime.arrays import Matrix
 from spacetime.backends.interface import Cycle
-from spacetime.backends.steps import StepMatrices
+from spacetime.kernels.steps import StepMatrices
 from spacetime.kkt.system import KKTSystem
 from spacetime.preconditioners.stokes import PressureSolver, StokesSolver
 
@@ -24,13 +24,13 @@ class StateSolvers:
         dtype: np.dtype,
         follows_active_set: bool = False,
     ) -> None:
-        self._system, self._dtype, share = system, dtype, system.share
+        self._system, self._dtype, layout = system, dtype, system.layout
         # A growing or singular operator has no stable V-cycle; the Krylov method makes up for it.
         lift = system.scale * system.equation.growth
-        if system.grid.is_steady and (follows_active_set or not share.total(shift)):
+        if system.grid.is_steady and (follows_active_set or not layout.total(shift)):
             constant = np.arange(system.size) < system.field_size
-            response = share.sum(np.abs(system.now(0) @ constant * constant)[share.own].sum())
-            if response <= 1e-12 * share.sum(system.own_diagonal(system.now(0)).sum()):
+            response = layout.sum(np.abs(system.now(0) @ constant * constant)[layout.own].sum())
+            if response <= 1e-12 * layout.sum(system.own_diagonal(system.now(0)).sum()):
                 lift += system.scale * system.equation.diffusion / system.equation.extent**2
         self._held_shift = shift if follows_active_set else None
         self._shift = 0 * shift if follows_active_set else shift
@@ -38,7 +38,7 @@ class StateSolvers:
             self._shift = self._shift + lift * system.mass
         self._pressure = None
         if system.equation.flow:
-            mean_shift = share.total(shift) / share.total(system.mass) + lift
+            mean_shift = layout.total(shift) / layout.total(system.mass) + lift
             self._pressure = PressureSolver(system, mean_shift, dtype)
         self._made: dict[range | None, StateSolver] = {}
 
@@ -55,7 +55,7 @@ class StateSolvers:
             if self._pressure:
                 size = self._system.field_size
                 H = H.map(lambda matrix: sp.csr_matrix(matrix[:size, :size]))
-            cycle = self._system.backend.state_cycle(H, self._dtype, self._system.field_share)
+            cycle = self._system.backend.state_cycle(H, self._dtype, self._system.field_layout)
             self._made[key] = (
                 StokesSolver(cycle, self._pressure, self._dtype) if self._pressure else cycle
             )

@@ -7,17 +7,17 @@ import scipy.sparse as sp
 
 from spacetime.arrays import Array
 from spacetime.backends.interface import Backend
-from spacetime.backends.native.layout import LANES, zeros
 from spacetime.discretization.control import Actuator
 from spacetime.discretization.equation import Equation
 from spacetime.discretization.problem import ControlProblem
-from spacetime.discretization.time_grid import TimeGrid
 from spacetime.errors import InputError
+from spacetime.kernels.lanes import LANES, zeros
 from spacetime.kkt.conditioning import suits_float32
 from spacetime.kkt.rhs import forcing
 from spacetime.kkt.solution import Solution
 from spacetime.kkt.system import KKTSystem
 from spacetime.krylov.gmres import gmres
+from spacetime.model.time_grid import TimeGrid
 from spacetime.preconditioners.state_solver import StateSolvers
 
 
@@ -34,7 +34,7 @@ class SteadySolver:
         self._matrix = system.now(0) + shifted
         dtype = np.dtype(np.float32 if suits_float32(system, 0) else np.float64)
         self._cycle = StateSolvers(system, shifted, dtype).on(range(1))
-        self._given, self._solved = zeros((2, system.share.count, LANES), dtype)
+        self._given, self._solved = zeros((2, system.layout.count, LANES), dtype)
         self._weights = system.residual_weights(0, shifted)[:, None]
 
     def _precondition(self, b: Array) -> Array:
@@ -43,13 +43,13 @@ class SteadySolver:
         return self._solved[:, : b.shape[1]].astype(np.float64)
 
     def _dot(self, x: Array, y: Array) -> float:
-        return float(self.system.share.sum(np.vdot(self._weights * x, y)))
+        return float(self.system.layout.sum(np.vdot(self._weights * x, y)))
 
     def solve(self, b: Array, rtol: float) -> tuple[Array, bool]:
         """For ``[dof, right side]``, with at most a chunk of right sides."""
         goal = rtol * self._dot(b, b) ** 0.5
         x, _, converged = gmres(
-            partial(self.system.share.multiply, self._matrix),
+            partial(self.system.layout.multiply, self._matrix),
             self._precondition,
             self._dot,
             b,

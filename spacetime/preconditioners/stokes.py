@@ -5,10 +5,10 @@ import scipy.sparse as sp
 
 from spacetime.arrays import Array
 from spacetime.backends.interface import ChunkSolver, Cycle
-from spacetime.backends.native import vectors
-from spacetime.backends.native.layout import LANES, zeros
-from spacetime.backends.native.matrices import BatchedSteps
-from spacetime.backends.steps import StepMatrices
+from spacetime.kernels import vectors
+from spacetime.kernels.lanes import LANES, zeros
+from spacetime.kernels.matrices import BatchedSteps
+from spacetime.kernels.steps import StepMatrices
 from spacetime.kkt.system import KKTSystem
 
 # The viscous Schur complement lies below the mass matrix; this centres it.
@@ -24,22 +24,22 @@ class PressureSolver:
     def __init__(self, system: KKTSystem, shift: float, dtype: np.dtype) -> None:
         flow, grid, s = system.equation.flow, system.grid, system.scale
         assert flow is not None and system.constraint is not None
-        backend, velocities = system.backend, system.field_share
-        self._share = share = system.pressure_share
-        self.sizes = velocities.count, (size := share.count)
+        backend, velocities = system.backend, system.field_layout
+        self._layout = layout = system.pressure_layout
+        self.sizes = velocities.count, (size := layout.count)
         self._volumes = (
-            (flow.volumes / flow.volumes.sum())[share.own].astype(dtype) if flow.enclosed else None
+            (flow.volumes / flow.volumes.sum())[layout.own].astype(dtype) if flow.enclosed else None
         )
         laplacian = flow.laplacian
         if flow.enclosed:  # the constant is projected out, so any small shift will do
             laplacian = (laplacian + sp.diags(flow.volumes / system.equation.extent**2)).tocsr()
         steady = StepMatrices([laplacian], [0 * laplacian], symmetric=True)
-        self._multigrid = backend.pressure_cycle(steady, dtype, share)
-        self._mass = backend.mass_solver(flow.mass_over_viscosity, dtype, 0.1, share)
-        self.laplacian = backend.product(laplacian, dtype, share, share)
+        self._multigrid = backend.pressure_cycle(steady, dtype, layout)
+        self._mass = backend.mass_solver(flow.mass_over_viscosity, dtype, 0.1, layout)
+        self.laplacian = backend.product(laplacian, dtype, layout, layout)
         divergence = s * system.constraint[system.field_size :, : system.field_size]
-        self.divergence = backend.product(divergence, dtype, share, velocities)
-        self.gradient = backend.transposed_product(divergence, dtype, share, velocities)
+        self.divergence = backend.product(divergence, dtype, layout, velocities)
+        self.gradient = backend.transposed_product(divergence, dtype, layout, velocities)
 
         def in_time(now: float, before: float) -> BatchedSteps:
             identity = sp.identity(size, format="csr")
@@ -55,13 +55,13 @@ class PressureSolver:
             return b
         return np.subtract(
             b,
-            np.outer(self._volumes, self._share.sum(np.einsum("il->l", b)).astype(b.dtype)),
+            np.outer(self._volumes, self._layout.sum(np.einsum("il->l", b)).astype(b.dtype)),
             out=self._given,
         )
 
     def _centre(self, x: Array) -> None:
         if self._volumes is not None:
-            x -= self._share.sum(self._volumes @ x)
+            x -= self._layout.sum(self._volumes @ x)
 
     def solve_laplacian(self, b: Array, x: Array) -> None:
         self._multigrid.begin(True, LANES)(0, self._balanced(b), x)

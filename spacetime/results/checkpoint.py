@@ -15,13 +15,13 @@ import numpy as np
 from spacetime.case.loading import input_files
 from spacetime.case.schema import Case
 from spacetime.errors import InputError
-from spacetime.parallel.team import Team
+from spacetime.parallel.communicator import Communicator
 from spacetime.results.destination import set_aside
 from spacetime.results.fields import Rows
 from spacetime.results.reader import check_format, open_hdf5, reading
 from spacetime.results.report import FORMAT_VERSION
 from spacetime.results.storage import remove_abandoned, write_together
-from spacetime.solver.iterate import Outcome, Unknown
+from spacetime.solver.convergence import Convergence, Unknown
 
 log = logging.getLogger(__name__)
 _NOT_THE_PROBLEM = {"solver", "checkpoint", "exact"}
@@ -44,8 +44,8 @@ def _difference(stored: Any, current: Any, key: str = "") -> str | None:
 class Checkpoint:
     """All methods are collective."""
 
-    def __init__(self, path: Path, case: Case, team: Team) -> None:
-        self.path, self._case, self._team = path, case, team
+    def __init__(self, path: Path, case: Case, comm: Communicator) -> None:
+        self.path, self._case, self._comm = path, case, comm
 
     @cached_property
     def _problem(self) -> str:
@@ -74,18 +74,18 @@ class Checkpoint:
             return False
         return True
 
-    def save(self, unknowns: Mapping[str, Unknown], outcome: Outcome) -> None:
+    def save(self, unknowns: Mapping[str, Unknown], convergence: Convergence) -> None:
         def describe(file: h5py.File) -> None:
             file.attrs["format_version"] = FORMAT_VERSION
-            file["problem"], file["progress"] = self._problem, json.dumps(asdict(outcome))
+            file["problem"], file["progress"] = self._problem, json.dumps(asdict(convergence))
             for name, unknown in unknowns.items():
                 file[f"iterate/{name}/dofs"] = unknown.dofs
 
         def rows() -> Iterator[Rows]:
             for name, unknown in unknowns.items():
                 for steps in unknown.pieces():
-                    values, team = unknown.read(steps), unknown.share and unknown.share.team
-                    if not team or team.rank == 0:
+                    values, comm = unknown.read(steps), unknown.layout and unknown.layout.comm
+                    if not comm or comm.rank == 0:
                         yield f"iterate/{name}/values", steps.start, values
 
         def finish(_: Path) -> None:
@@ -93,18 +93,18 @@ class Checkpoint:
                 set_aside(self.path)
 
         shapes = {f"iterate/{name}/values": (u.rows, len(u.dofs)) for name, u in unknowns.items()}
-        write_together(self.path, self._team, shapes, describe, rows(), finish)
-        log.info("checkpoint after iteration %d: %s", outcome.iterations, self.path)
+        write_together(self.path, self._comm, shapes, describe, rows(), finish)
+        log.info("checkpoint after iteration %d: %s", convergence.iterations, self.path)
 
     def exists_and_fits(self) -> bool:
-        exists = self._team.from_first(self.path.exists())
-        with self._team.together():
-            if exists and self._team.rank == 0:
+        exists = self._comm.from_first(self.path.exists())
+        with self._comm.together():
+            if exists and self._comm.rank == 0:
                 self._require_ours()
         return exists
 
-    def restore(self, unknowns: Mapping[str, Unknown]) -> Outcome:
-        with self._team.together(), open_hdf5(self.path) as file, reading(self.path):
+    def restore(self, unknowns: Mapping[str, Unknown]) -> Convergence:
+        with self._comm.together(), open_hdf5(self.path) as file, reading(self.path):
             for name, unknown in unknowns.items():
                 stored, dofs = file[f"iterate/{name}/values"], file[f"iterate/{name}/dofs"][()]
                 if not np.array_equal(np.sort(dofs), np.sort(unknown.dofs)):
@@ -115,13 +115,13 @@ class Checkpoint:
                     if not np.isfinite(values).all():
                         raise ValueError(f"its {name} is not finite")
                     unknown.write(steps, values)
-            outcome = Outcome(**json.loads(file["progress"][()]))
-        outcome.converged = False  # that is for a true residual to say
-        log.info("resuming after iteration %d from %s", outcome.iterations, self.path)
-        return outcome
+            convergence = Convergence(**json.loads(file["progress"][()]))
+        convergence.converged = False  # that is for a true residual to say
+        log.info("resuming after iteration %d from %s", convergence.iterations, self.path)
+        return convergence
 
     def discard(self) -> None:
-        if self._team.rank == 0:
+        if self._comm.rank == 0:
             remove_abandoned(self.path)
             if self.path.exists() and self._is_ours():
                 self.path.unlink(missing_ok=True)

@@ -9,11 +9,11 @@ import numpy as np
 from spacetime.arrays import Array
 from spacetime.case.schema import Exact
 from spacetime.discretization.problem import ControlProblem
-from spacetime.discretization.shapes import vtk_cells
-from spacetime.discretization.space import Space
+from spacetime.fem.space import Space
 from spacetime.kkt.exact_errors import exact_errors
 from spacetime.kkt.solution import Objective, Solution, evaluate_objective
-from spacetime.parallel.team import Team
+from spacetime.mesh.shapes import vtk_cells
+from spacetime.parallel.communicator import Communicator
 from spacetime.results.report import LocalField
 
 # A field's place in the file, its first row, and rows [time, dof(, component)].
@@ -130,9 +130,9 @@ class Answer(Protocol):
 
     def rows(self) -> Iterator[Rows]: ...
 
-    def objective(self, team: Team) -> Objective: ...
+    def objective(self, comm: Communicator) -> Objective: ...
 
-    def errors(self, exact: Exact, team: Team) -> dict[str, float]: ...
+    def errors(self, exact: Exact, comm: Communicator) -> dict[str, float]: ...
 
 
 @dataclass(frozen=True)
@@ -148,11 +148,11 @@ class ControlAnswer:
 
     def rows(self) -> Iterator[Rows]:
         """Every rank of a slab takes part in gathering them, and the first one has them."""
-        team = self.solution.system.share.team
-        return (rows for rows in field_rows(self.solution) if team is None or team.rank == 0)
+        comm = self.solution.system.layout.comm
+        return (rows for rows in field_rows(self.solution) if comm is None or comm.rank == 0)
 
-    def objective(self, team: Team) -> Objective:
-        return evaluate_objective(self.solution, team)
+    def objective(self, comm: Communicator) -> Objective:
+        return evaluate_objective(self.solution, comm)
 
-    def errors(self, exact: Exact, team: Team) -> dict[str, float]:
-        return exact_errors(self.solution, exact, team)
+    def errors(self, exact: Exact, comm: Communicator) -> dict[str, float]:
+        return exact_errors(self.solution, exact, comm)

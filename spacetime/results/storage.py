@@ -20,7 +20,7 @@ from spacetime.arrays import Array
 from spacetime.errors import OutputError, draining
 
 if TYPE_CHECKING:  # readers use this file too, and must not start MPI
-    from spacetime.parallel.team import Team
+    from spacetime.parallel.communicator import Communicator
 
 
 def partial_name(path: Path) -> Path:
@@ -88,7 +88,7 @@ def _write_at(descriptor: int, offset: int, values: Array) -> None:
 
 
 def write_together(
-    path: Path, team: "Team", shapes: Mapping[str, tuple[int, ...]],
+    path: Path, comm: "Communicator", shapes: Mapping[str, tuple[int, ...]],
     describe: Callable[[h5py.File], None], rows: Iterable[tuple[str, int, Array]],
     finish: Callable[[Path], None] , written: Callable[[], None] = lambda: None,
 ) -> None:  # fmt: skip
@@ -96,16 +96,16 @@ def write_together(
 
     ``rows`` yields this rank's (dataset, first row, values). All ranks run ``written`` after them.
     """
-    partial, offsets = team.from_first(partial_name(path)), {}
+    partial, offsets = comm.from_first(partial_name(path)), {}
     try:
-        with team.together(), storing(path):
-            if team.rank == 0:
+        with comm.together(), storing(path):
+            if comm.rank == 0:
                 remove_abandoned(path)
                 offsets = _lay_out(partial, shapes, describe)
-        offsets = team.from_first(offsets)
+        offsets = comm.from_first(offsets)
         rows = iter(rows)
         with (
-            team.together(),
+            comm.together(),
             storing(path),
             draining(rows),
             open(partial, "r+b", buffering=0) as file,
@@ -114,11 +114,11 @@ def write_together(
                 _write_at(file.fileno(), offsets[name] + 8 * first * values[0].size, values)
             os.fsync(file.fileno())
         written()
-        with team.together(), storing(path):
-            if team.rank == 0:
+        with comm.together(), storing(path):
+            if comm.rank == 0:
                 finish(partial)
                 os.replace(partial, path)
     finally:
-        if team.rank == 0:
+        if comm.rank == 0:
             with suppress(OSError):
                 partial.unlink()

@@ -13,7 +13,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from spacetime.parallel.team import Team
+from spacetime.parallel.communicator import Communicator
 from spacetime.results.destination import make_way, xdmf_path
 from spacetime.results.fields import FieldLayout, Rows
 from spacetime.results.report import FORMAT_VERSION, Report
@@ -61,7 +61,7 @@ def _describe_fields(file: h5py.File, layouts: Mapping[str, FieldLayout]) -> Non
 
 
 def write_result(
-    path: Path, team: Team, layouts: Mapping[str, FieldLayout], rows: Iterable[Rows],
+    path: Path, comm: Communicator, layouts: Mapping[str, FieldLayout], rows: Iterable[Rows],
     report: Report, case: Mapping[str, Any],
 ) -> None:  # fmt: skip
     """Sets the report's time for writing."""
@@ -93,7 +93,7 @@ def write_result(
             yield f"{place}/values", first, values
 
     def share_ranges() -> None:
-        ranges[...] = team.maxima(ranges)
+        ranges[...] = comm.maxima(ranges)
 
     def finish(partial: Path) -> None:
         with open(partial, "r+b") as raw, h5py.File(raw, "r+") as file:
@@ -103,11 +103,11 @@ def write_result(
         make_way(path, report.converged)
 
     shapes = {f"{place}/values": layout.shape for place, layout in layouts.items()}
-    write_together(path, team, shapes, describe, measured(), finish, share_ranges)
-    with team.together():
-        if team.rank == 0 and (text := xdmf_text(path.name, layouts)):
+    write_together(path, comm, shapes, describe, measured(), finish, share_ranges)
+    with comm.together():
+        if comm.rank == 0 and (text := xdmf_text(path.name, layouts)):
             make_way(xdmf_path(path), report.converged)
             write_text(xdmf_path(path), text)
             if ":" in path.name:
                 log.warning("ParaView cannot follow the ':' in the name %s", path.name)
-    report.seconds["write"] = team.max(time.perf_counter() - started)
+    report.seconds["write"] = comm.max(time.perf_counter() - started)

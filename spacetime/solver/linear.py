@@ -19,7 +19,7 @@ from spacetime.krylov.base import LinearSystem, Workspace
 from spacetime.krylov.qmr import symmetric_qmr
 from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.matching import match
-from spacetime.solver.iterate import Monitor, Outcome
+from spacetime.solver.convergence import Convergence, Monitor
 from spacetime.solver.plan import Plan, choose_plan, widest_window
 from spacetime.solver.preconditioner import Preconditioner
 
@@ -54,18 +54,18 @@ class LinearSolver:
 
     def solve(
         self, b: Array, x: Array, rtol: float, max_iterations: int,
-        monitor: Monitor = lambda outcome: None, outcome: Outcome | None = None,
-    ) -> Outcome:  # fmt: skip
-        """Improve x in place. ``outcome`` continues the counts of an interrupted solve."""
-        outcome = outcome or Outcome()
-        limit = outcome.iterations + max_iterations
-        self._refine(b, x, rtol, limit, monitor, outcome)
-        is_stalled = not outcome.converged and outcome.iterations < limit
-        if is_stalled and not self.plan.is_safest and outcome.residual > 1e3 * self._rounding:
+        monitor: Monitor = lambda convergence: None, convergence: Convergence | None = None,
+    ) -> Convergence:  # fmt: skip
+        """Improve x in place. ``convergence`` continues the counts of an interrupted solve."""
+        convergence = convergence or Convergence()
+        limit = convergence.iterations + max_iterations
+        self._refine(b, x, rtol, limit, monitor, convergence)
+        is_stalled = not convergence.converged and convergence.iterations < limit
+        if is_stalled and not self.plan.is_safest and convergence.residual > 1e3 * self._rounding:
             log.info("the iteration stalled; going on in float64 with stored directions")
             self._follow(self.plan.safest(widest_window(x.nbytes, self.partition.everyone)))
-            self._refine(b, x, rtol, limit, monitor, outcome)
-        return outcome
+            self._refine(b, x, rtol, limit, monitor, convergence)
+        return convergence
 
     def error_of(self, residual: Array, x: Array, control_size: float, rtol: float) -> float:
         """What ``rtol`` applies to for bounded controls, whose active set the adjoint decides."""
@@ -93,14 +93,20 @@ class LinearSolver:
         return 10 * float(np.finfo(np.float64).eps) * max(self.plan.condition, 100)
 
     def _refine(
-        self, b: Array, x: Array, rtol: float, limit: int, monitor: Monitor, outcome: Outcome
+        self,
+        b: Array,
+        x: Array,
+        rtol: float,
+        limit: int,
+        monitor: Monitor,
+        convergence: Convergence,
     ) -> None:
         plan, gauge, preconditioner = self.plan, self._gauge, self.preconditioner
         # Residuals are kept near norm one, where float32 has range to spare.
         scale = self._krylov.norm(b)
         if scale == 0:
             x.fill(0)
-            outcome.converged, outcome.residual = True, 0.0
+            convergence.converged, convergence.residual = True, 0.0
             return
         r, z = (self._operator.blocks.zeros(self.partition.owned) for _ in "rz")
         work = Workspace()
@@ -111,7 +117,7 @@ class LinearSolver:
 
         def calibrate(z: Array, norm: float) -> None:
             nonlocal sizes, error_per_norm
-            if outcome.residual > 1e-2 or not sizes.all():  # later the sizes hardly change
+            if convergence.residual > 1e-2 or not sizes.all():  # later the sizes hardly change
                 sizes = gauge.sizes(x, negligible)
             error_per_norm = gauge.relative_error(z, sizes / scale) / norm if norm else 0.0
 
@@ -124,37 +130,37 @@ class LinearSolver:
                 np.multiply(b, 1 / scale, out=r, casting="same_kind")
             if sizes.all() or not plan.nested:
                 preconditioner.fixed(r, z)
-            outcome.residual = gauge.relative_error(z, sizes / scale)
-            outcome.converged = outcome.residual <= rtol
-            if outcome.history:
-                outcome.history[-1] = outcome.residual
+            convergence.residual = gauge.relative_error(z, sizes / scale)
+            convergence.converged = convergence.residual <= rtol
+            if convergence.history:
+                convergence.history[-1] = convergence.residual
             if sizes.all():
-                idle_cycles = 0 if outcome.residual < best / 2 else idle_cycles + 1
-                best = min(best, outcome.residual)
+                idle_cycles = 0 if convergence.residual < best / 2 else idle_cycles + 1
+                best = min(best, convergence.residual)
             else:
-                idle_cycles += bool(outcome.history)
+                idle_cycles += bool(convergence.history)
             has_given_up = idle_cycles >= 3 or (is_stuck and not plan.is_safest)
-            if outcome.converged or outcome.iterations >= limit or has_given_up:
+            if convergence.converged or convergence.iterations >= limit or has_given_up:
                 break
 
-            goal = max(aim, plan.cycle_gain * min(outcome.residual, 1))
+            goal = max(aim, plan.cycle_gain * min(convergence.residual, 1))
             if goal > rtol:  # another cycle will follow, so stop well short of the rounding level
-                goal = max(goal, min(100 * goal, 1e-4 * outcome.residual))
+                goal = max(goal, min(100 * goal, 1e-4 * convergence.residual))
             if plan.nested:
                 preconditioner.apply(r, z)
             recent: list[float] = []
             for estimate in symmetric_qmr(
                 self._krylov, r, z, x, scale, plan.window, work, calibrate
             ):
-                outcome.residual = estimate * error_per_norm
-                outcome.record()
-                outcome.block_applications += preconditioner.take_block_applications()
-                monitor(outcome)
+                convergence.residual = estimate * error_per_norm
+                convergence.record()
+                convergence.block_applications += preconditioner.take_block_applications()
+                monitor(convergence)
                 recent.append(estimate)
                 is_stuck = len(recent) > patience and estimate > recent[-patience] / 2
-                if outcome.residual <= goal or outcome.iterations >= limit or is_stuck:
+                if convergence.residual <= goal or convergence.iterations >= limit or is_stuck:
                     break
-            if outcome.residual <= rtol:  # if the true residual disagrees, it will do so again
+            if convergence.residual <= rtol:  # if the true residual disagrees, it will do so again
                 aim /= 10
             scale *= recent[-1] if recent and recent[-1] > 0 else 1
-        outcome.block_applications += preconditioner.take_block_applications()
+        convergence.block_applications += preconditioner.take_block_applications()

@@ -12,7 +12,7 @@ from spacetime.kkt.solution import Solution
 from spacetime.kkt.system import KKTSystem
 from spacetime.parallel.partition import Partition
 from spacetime.results.fields import ControlAnswer
-from spacetime.solver.iterate import Monitor, Outcome, Unknown
+from spacetime.solver.convergence import Convergence, Monitor, Unknown
 from spacetime.solver.linear import LinearSolver
 from spacetime.solver.plan import MAX_ITERATIONS
 
@@ -33,7 +33,7 @@ def describe_method(solver: LinearSolver) -> dict[str, Any]:
     return {
         "slab_solver": plan.slab_solver,
         "backend": solver.system.backend.name,
-        "space_ranks": solver.system.share.ranks,
+        "space_ranks": solver.system.layout.ranks,
         "overlap": solver.partition.overlap,
         "coarse_modes": solver.preconditioner.coarse_modes,
         "coarse_steps": solver.preconditioner.long_steps,
@@ -45,9 +45,9 @@ def state_and_adjoint(solution: Solution) -> dict[str, Unknown]:
     system = solution.system
     layout = system.equation.free, solution.steps, system.grid.steps
     return {
-        "state": Unknown(solution.x[0], *layout, share=system.share),
+        "state": Unknown(solution.x[0], *layout, layout=system.layout),
         "adjoint": Unknown(
-            solution.x[1], *layout, system.objective_scale * system.scale, system.share
+            solution.x[1], *layout, system.objective_scale * system.scale, system.layout
         ),
     }
 
@@ -77,16 +77,16 @@ class LinearRun:
     def unknowns(self) -> dict[str, Unknown]:
         return state_and_adjoint(self.solution)
 
-    def solve(self, monitor: Monitor, outcome: Outcome) -> Outcome:
+    def solve(self, monitor: Monitor, convergence: Convergence) -> Convergence:
         limit, rtol = self.options.max_iterations or MAX_ITERATIONS, self.options.rtol
         solver, x = self.solver, self.solution.x
-        solver.solve(self.rhs, x, rtol, limit, monitor, outcome)
-        if outcome.converged and not solver.is_control_resolved(x, outcome.residual, rtol):
+        solver.solve(self.rhs, x, rtol, limit, monitor, convergence)
+        if convergence.converged and not solver.is_control_resolved(x, convergence.residual, rtol):
             log.warning(
                 "rounding may leave the control far less accurate than solver.rtol: it is next "
                 "to zero, or objective.beta is too small"
             )
-        return outcome
+        return convergence
 
     def answer(self) -> ControlAnswer:
         return ControlAnswer(self.solution)

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import psutil
 
-from spacetime.backends.native.layout import LANES, chunk_count
 from spacetime.case.schema import Case
 from spacetime.discretization.data import depend_on_time
-from spacetime.discretization.domain import Domain
 from spacetime.errors import InputError
+from spacetime.kernels.lanes import LANES, chunk_count
+from spacetime.mesh.domain import Domain
 
 _INTERPRETER = 215e6  # bytes, with the libraries and the kernels loaded
 

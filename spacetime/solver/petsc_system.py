@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.backends.native.layout import pack, unpack
 from spacetime.backends.petsc.library import Objects, PETSc
+from spacetime.kernels.lanes import pack, unpack
 from spacetime.kkt.solution import Solution, evaluate_objective
 from spacetime.krylov.base import Operator
 from spacetime.solver.linear_run import LinearRun
@@ -32,9 +32,9 @@ class PetscSystem:
 
     def __init__(self, run: LinearRun) -> None:
         self._run, self._objects = run, Objects()
-        solver, comm = run.solver, run.partition.everyone.comm
+        solver, comm = run.solver, run.partition.everyone.mpi
         self._steps = len(run.partition.owned)
-        sizes = 2 * self._steps * solver.system.share.count, PETSc.DECIDE
+        sizes = 2 * self._steps * solver.system.layout.count, PETSc.DECIDE
         operator = _Shell(self, solver.exact.apply, np.dtype(float))
         self.matrix = self._objects.keep(PETSc.Mat().createPython((sizes, sizes), operator, comm))
         self.matrix.setUp()

@@ -10,8 +10,8 @@ from spacetime.case.schema import Solver
 from spacetime.errors import InputError
 from spacetime.kkt.conditioning import condition_number, suits_float32
 from spacetime.kkt.system import KKTSystem
+from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.partition import Partition
-from spacetime.parallel.team import Team
 from spacetime.preconditioners.modes import ModeLimits
 from spacetime.solver.memory import machine_bytes
 
@@ -34,12 +34,12 @@ def working_ranks(steps: int, options: Solver, ranks: int) -> int:
 
 
 @contextmanager
-def rank_grid(steps: int, options: Solver, team: Team) -> Iterator[Partition]:
+def rank_grid(steps: int, options: Solver, comm: Communicator) -> Iterator[Partition]:
     """Neighbouring ranks share a slab, since they have the most to say to each other."""
-    slab, part = divmod(team.rank, options.space_ranks)
-    with team.split(part) as in_time, team.split(slab) as in_space:
+    slab, part = divmod(comm.rank, options.space_ranks)
+    with comm.split(part) as in_time, comm.split(slab) as in_space:
         yield Partition(
-            in_time, steps, options.slabs or in_time.size, options.overlap, in_space, team
+            in_time, steps, options.slabs or in_time.size, options.overlap, in_space, comm
         )
 
 
@@ -74,17 +74,17 @@ class Plan:
         return replace(self, single_precision=False, window=window, is_safest=True)
 
 
-def widest_window(vector_bytes: int, team: Team) -> int:
+def widest_window(vector_bytes: int, comm: Communicator) -> int:
     """The directions, of two vectors each, that fit in a tenth of the machines' memory."""
-    share = team.max(2 * vector_bytes * team.ranks_on_this_machine() / machine_bytes())
+    share = comm.max(2 * vector_bytes * comm.ranks_on_this_machine() / machine_bytes())
     return int(np.clip(0.1 / share, WINDOW, MAX_ITERATIONS))
 
 
 def choose_plan(system: KKTSystem, partition: Partition, options: Solver, is_robust: bool) -> Plan:
     """``auto`` takes ``once``, which has been the faster for every case measured."""
-    nested, team = options.slab_solver == "minres", partition.everyone
-    condition = team.max(condition_number(system, partition.owned.start))
-    single = is_robust and not team.max(not suits_float32(system, partition.owned.start))
+    nested, comm = options.slab_solver == "minres", partition.everyone
+    condition = comm.max(condition_number(system, partition.owned.start))
+    single = is_robust and not comm.max(not suits_float32(system, partition.owned.start))
     return Plan(nested, options.coarse, single, WINDOW if nested else 0, condition)
 
 

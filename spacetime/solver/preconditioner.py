@@ -23,7 +23,7 @@ class Preconditioner:
         blocks, system, dtype = operator.blocks, operator.blocks.system, plan.slab_dtype
         blocks = blocks if blocks.dtype == dtype else Blocks(system, dtype)
         H = StateSolvers(system, matching.shift, dtype, matching.follows_active_set)
-        self._team = partition.everyone
+        self._comm = partition.everyone
 
         def once(slab: range) -> FactoredPreconditioner:
             return FactoredPreconditioner(blocks, slab, matching, H.on(slab))
@@ -31,9 +31,9 @@ class Preconditioner:
         def nested(slab: range) -> SlabMinres:
             return SlabMinres(blocks, slab, H.on(slab))
 
-        self._levels = [Schwarz(partition, once, system.share.count, dtype, weighted=True)]
+        self._levels = [Schwarz(partition, once, system.layout.count, dtype, weighted=True)]
         if plan.nested:  # without the coarse level this is the paper's unweighted method
-            self._levels.append(Schwarz(partition, nested, system.share.count, dtype, plan.coarse))
+            self._levels.append(Schwarz(partition, nested, system.layout.count, dtype, plan.coarse))
         self.fixed: Operator = self._levels[0].apply
         self.apply: Operator = self._levels[-1].apply
 
@@ -55,4 +55,4 @@ class Preconditioner:
         counts = [count for level in self._levels for count in level.busiest]
         for level in self._levels:
             level.busiest.clear()
-        return int(self._team.maxima(counts).sum())
+        return int(self._comm.maxima(counts).sum())

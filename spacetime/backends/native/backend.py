@@ -7,12 +7,12 @@ import numpy as np
 from spacetime.arrays import Matrix
 from spacetime.backends.interface import CoarseSpace
 from spacetime.backends.native.hierarchy import Hierarchy, algebraic_prolongations
-from spacetime.backends.native.matrices import BatchedMatrix, BatchedSteps
 from spacetime.backends.native.multigrid import Multigrid
-from spacetime.backends.steps import StepMatrices
 from spacetime.discretization.equation import Coarsening
+from spacetime.kernels.matrices import BatchedMatrix, BatchedSteps
+from spacetime.kernels.steps import StepMatrices
 from spacetime.krylov.chebyshev import Chebyshev
-from spacetime.parallel.share import Share
+from spacetime.parallel.layout import Layout
 
 
 class NativeBackend:
@@ -36,30 +36,30 @@ class NativeBackend:
         return Hierarchy(prolongations, coarsening.block, coarsening.orders)
 
     def product(
-        self, matrix: Matrix, dtype: np.dtype, rows: Share, columns: Share
+        self, matrix: Matrix, dtype: np.dtype, rows: Layout, columns: Layout
     ) -> BatchedMatrix:
         return BatchedMatrix(matrix, dtype)
 
     def transposed_product(
-        self, matrix: Matrix, dtype: np.dtype, rows: Share, columns: Share
+        self, matrix: Matrix, dtype: np.dtype, rows: Layout, columns: Layout
     ) -> BatchedMatrix:
         return BatchedMatrix(matrix.T, dtype)
 
-    def stepping(self, matrices: StepMatrices, dtype: np.dtype, share: Share) -> BatchedSteps:
+    def stepping(self, matrices: StepMatrices, dtype: np.dtype, layout: Layout) -> BatchedSteps:
         return BatchedSteps(matrices, dtype)
 
-    def state_cycle(self, matrices: StepMatrices, dtype: np.dtype, share: Share) -> Multigrid:
+    def state_cycle(self, matrices: StepMatrices, dtype: np.dtype, layout: Layout) -> Multigrid:
         return Multigrid(matrices, self._hierarchy, dtype)
 
-    def pressure_cycle(self, matrices: StepMatrices, dtype: np.dtype, share: Share) -> Multigrid:
+    def pressure_cycle(self, matrices: StepMatrices, dtype: np.dtype, layout: Layout) -> Multigrid:
         return Multigrid(matrices, Hierarchy(algebraic_prolongations(matrices.now[0])), dtype)
 
     def mass_solver(
-        self, matrix: Matrix, dtype: np.dtype, accuracy: float, share: Share
+        self, matrix: Matrix, dtype: np.dtype, accuracy: float, layout: Layout
     ) -> Chebyshev:
         return Chebyshev(matrix, dtype, accuracy)
 
-    def coarse_spaces(self, mass: Matrix, share: Share) -> list[CoarseSpace]:
+    def coarse_spaces(self, mass: Matrix, layout: Layout) -> list[CoarseSpace]:
         """The multigrid levels."""
         transfers = list(self._hierarchy.prolongations)
         first = int(self._coarsening.prolongation is not None)

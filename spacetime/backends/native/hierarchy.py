@@ -10,7 +10,7 @@ import pyamg
 import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
-from spacetime.backends.steps import StepMatrices
+from spacetime.kernels.steps import StepMatrices
 
 COARSEST = 40  # dofs that are solved by a dense inverse
 

@@ -9,10 +9,10 @@ import numpy as np
 from spacetime.arrays import Array
 from spacetime.backends.interface import ChunkSolver
 from spacetime.backends.native.hierarchy import COARSEST, Hierarchy
-from spacetime.backends.native.layout import LANES, zeros
-from spacetime.backends.native.matrices import BatchedMatrix
 from spacetime.backends.native.smoothers import BlockSmoother, PointSmoother
-from spacetime.backends.steps import StepMatrices
+from spacetime.kernels.lanes import LANES, zeros
+from spacetime.kernels.matrices import BatchedMatrix
+from spacetime.kernels.steps import StepMatrices
 
 Smoother = PointSmoother | BlockSmoother
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from spacetime.arrays import Array, Matrix
-from spacetime.backends.native import sparse_kernels
-from spacetime.backends.native.layout import LANES, lane_steps, zeros
-from spacetime.backends.native.matrices import BatchedSteps, of_chunk
-from spacetime.backends.steps import StepMatrices
+from spacetime.kernels import sparse
+from spacetime.kernels.lanes import LANES, lane_steps, zeros
+from spacetime.kernels.matrices import BatchedSteps, of_chunk
+from spacetime.kernels.steps import StepMatrices
 
 
 def _diagonal_blocks(matrix: Matrix, size: int) -> Array:
@@ -64,14 +64,12 @@ class PointSmoother:
         # From a zero guess the sweep needs only the lower triangle, and the residual the upper.
         lower, upper = self.operator.triangles
         factors = of_chunk(self._factors, chunk)
-        sparse_kernels.point_sweep(
-            *self.operator.arguments(chunk, lower), carry[0], factors, True, b, x
-        )
+        sparse.point_sweep(*self.operator.arguments(chunk, lower), carry[0], factors, True, b, x)
         self.operator.apply(chunk, carry[1], x, residual, sign=-1.0, rows=upper)
 
     def finish(self, chunk: int, carry: Array, b: Array, x: Array) -> None:
         factors = of_chunk(self._factors, chunk)
-        sparse_kernels.point_sweep(*self.operator.arguments(chunk), carry[2], factors, False, b, x)
+        sparse.point_sweep(*self.operator.arguments(chunk), carry[2], factors, False, b, x)
 
 
 class BlockSmoother:
@@ -99,4 +97,4 @@ class BlockSmoother:
     def finish(self, chunk: int, carry: Array, b: Array, x: Array) -> None:
         arguments, factors = self.operator.arguments(chunk), of_chunk(self._factors, chunk)
         for order, passed_on in zip(self._orders, carry, strict=False):
-            sparse_kernels.block_sweep(*arguments, passed_on, factors, order, self._work, b, x)
+            sparse.block_sweep(*arguments, passed_on, factors, order, self._work, b, x)

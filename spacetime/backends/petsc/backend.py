@@ -9,7 +9,6 @@ import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
 from spacetime.backends.interface import CoarseSpace
-from spacetime.backends.native.layout import LANES
 from spacetime.backends.petsc.cycle import PetscCycle
 from spacetime.backends.petsc.library import (
     PREFIXES,
@@ -20,11 +19,12 @@ from spacetime.backends.petsc.library import (
     using_options,
 )
 from spacetime.backends.petsc.products import PetscChebyshev, PetscProduct, PetscSteps
-from spacetime.backends.steps import StepMatrices
 from spacetime.discretization.equation import Equation, repeated
-from spacetime.discretization.mesh import box_mesh
-from spacetime.discretization.shapes import BOX_SHAPES
-from spacetime.parallel.share import Share
+from spacetime.kernels.lanes import LANES
+from spacetime.kernels.steps import StepMatrices
+from spacetime.mesh.mesh import box_mesh
+from spacetime.mesh.shapes import BOX_SHAPES
+from spacetime.parallel.layout import Layout
 
 log = logging.getLogger(__name__)
 _GRID_NODES = 1000  # of the finest background grid for smooth modes
@@ -61,36 +61,38 @@ class PetscBackend:
         if self._options:  # a trial on this rank alone shows a mistake before others wait for it
             trial = sp.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (200, 200), "csr")
             for prefix in PREFIXES:
-                self._pc(prefix, _DEFAULTS, Share(200), True, trial)
+                self._pc(prefix, _DEFAULTS, Layout(200), True, trial)
             self._unused = set(self._options)
 
-    def _argument(self, share: Share) -> tuple[Any, Array]:
+    def _argument(self, layout: Layout) -> tuple[Any, Array]:
         """All ranks must make this together, so the key must not depend on a rank's own count."""
-        key = share.size, hash(b"" if share.owners is None else share.owners.tobytes())
+        key = layout.size, hash(b"" if layout.owners is None else layout.owners.tobytes())
         if key not in self._lanes:
-            self._lanes[key] = self._objects.lanes(share, LANES)
+            self._lanes[key] = self._objects.lanes(layout, LANES)
         return self._lanes[key]
 
-    def product(self, matrix: Matrix, dtype: np.dtype, rows: Share, columns: Share) -> PetscProduct:
+    def product(
+        self, matrix: Matrix, dtype: np.dtype, rows: Layout, columns: Layout
+    ) -> PetscProduct:
         return PetscProduct(
             self._objects, self._objects.matrix(matrix, rows, columns), self._argument(columns)
         )
 
     def transposed_product(
-        self, matrix: Matrix, dtype: np.dtype, rows: Share, columns: Share
+        self, matrix: Matrix, dtype: np.dtype, rows: Layout, columns: Layout
     ) -> PetscProduct:
         transposed = self._objects.matrix(matrix, rows, columns).transpose(PETSc.Mat())
         return PetscProduct(self._objects, self._objects.keep(transposed), self._argument(rows))
 
-    def stepping(self, matrices: StepMatrices, dtype: np.dtype, share: Share) -> PetscSteps:
-        return PetscSteps(self._objects, matrices, share, self._argument(share))
+    def stepping(self, matrices: StepMatrices, dtype: np.dtype, layout: Layout) -> PetscSteps:
+        return PetscSteps(self._objects, matrices, layout, self._argument(layout))
 
     def _pc(
-        self, prefix: str, defaults: dict[str, Any], share: Share, symmetric: bool, matrix: Matrix
+        self, prefix: str, defaults: dict[str, Any], layout: Layout, symmetric: bool, matrix: Matrix
     ) -> Any:
-        mat = self._objects.matrix(matrix, share, share)
+        mat = self._objects.matrix(matrix, layout, layout)
         mat.setOption(PETSc.Mat.Option.SPD, symmetric)
-        pc = self._objects.keep(PETSc.PC().create(communicator(share)))
+        pc = self._objects.keep(PETSc.PC().create(communicator(layout)))
         pc.setOptionsPrefix(prefix)
         pc.setOperators(mat)
         with using_options(
@@ -102,30 +104,30 @@ class PetscBackend:
             self._unused -= {name for name in self._unused if PETSc.Options().used(name)}
         return pc
 
-    def state_cycle(self, matrices: StepMatrices, dtype: np.dtype, share: Share) -> PetscCycle:
+    def state_cycle(self, matrices: StepMatrices, dtype: np.dtype, layout: Layout) -> PetscCycle:
         is_continuous = matrices.symmetric and self._equation.coarsening.block == 1
         defaults = _DEFAULTS | (_SYMMETRIC if is_continuous else _DISCONTINUOUS)
         return PetscCycle(
             self._objects,
             matrices,
-            share,
-            partial(self._pc, "state_", defaults, share, matrices.symmetric),
+            layout,
+            partial(self._pc, "state_", defaults, layout, matrices.symmetric),
         )
 
-    def pressure_cycle(self, matrices: StepMatrices, dtype: np.dtype, share: Share) -> PetscCycle:
+    def pressure_cycle(self, matrices: StepMatrices, dtype: np.dtype, layout: Layout) -> PetscCycle:
         return PetscCycle(
             self._objects,
             matrices,
-            share,
-            partial(self._pc, "pressure_", _DEFAULTS | _SYMMETRIC, share, True),
+            layout,
+            partial(self._pc, "pressure_", _DEFAULTS | _SYMMETRIC, layout, True),
         )
 
     def mass_solver(
-        self, matrix: Matrix, dtype: np.dtype, accuracy: float, share: Share
+        self, matrix: Matrix, dtype: np.dtype, accuracy: float, layout: Layout
     ) -> PetscChebyshev:
-        return PetscChebyshev(self.product(matrix, dtype, share, share), matrix, accuracy, share)
+        return PetscChebyshev(self.product(matrix, dtype, layout, layout), matrix, accuracy, layout)
 
-    def coarse_spaces(self, mass: Matrix, share: Share) -> list[CoarseSpace]:
+    def coarse_spaces(self, mass: Matrix, layout: Layout) -> list[CoarseSpace]:
         """PETSc's own levels depend on the user's options, so these are grids behind the mesh."""
         equation, space = self._equation, self._equation.space
         if space is None:
@@ -135,10 +137,10 @@ class PetscBackend:
         laplacian, spaces = equation.coarsening.laplacian, []
         for cells in (max(finest // 3, 2), finest):
             hats = repeated(_hat_functions(space.points, low, high, cells), equation.components)
-            P = hats[equation.free[: share.size]]
-            own = share.rows(P)
+            P = hats[equation.free[: layout.size]]
+            own = layout.rows(P)
             L, M = (
-                sp.csr_matrix(share.sum((own.T @ (share.rows(A) @ P)).toarray()))
+                sp.csr_matrix(layout.sum((own.T @ (layout.rows(A) @ P)).toarray()))
                 for A in (laplacian, mass)
             )
             spaces.append(CoarseSpace(L, M, [own]))

@@ -11,10 +11,10 @@ import numpy as np
 
 from spacetime.arrays import Array, Matrix
 from spacetime.backends.interface import ChunkSolver
-from spacetime.backends.native.layout import LANES
 from spacetime.backends.petsc.library import Objects
-from spacetime.backends.steps import StepMatrices, in_time_order
-from spacetime.parallel.share import Share
+from spacetime.kernels.lanes import LANES
+from spacetime.kernels.steps import StepMatrices, in_time_order
+from spacetime.parallel.layout import Layout
 
 
 class PetscCycle:
@@ -22,15 +22,15 @@ class PetscCycle:
         self,
         objects: Objects,
         matrices: StepMatrices,
-        share: Share,
+        layout: Layout,
         make_pc: Callable[[Matrix], Any],
     ) -> None:
-        self._symmetric, self._count = matrices.symmetric, share.count
-        self._is_steady = not share.max(any(before.data.any() for before in matrices.before))
+        self._symmetric, self._count = matrices.symmetric, layout.count
+        self._is_steady = not layout.max(any(before.data.any() for before in matrices.before))
         self._pcs = [make_pc(now) for now in matrices.now]
         befores = [matrices.before[0], *matrices.before]
         self._changes = [
-            objects.matrix(befores[min(step, len(befores) - 1)] - now, share, share)
+            objects.matrix(befores[min(step, len(befores) - 1)] - now, layout, layout)
             for step, now in enumerate(matrices.now)
         ]
         self._given, self._solved = map(objects.keep, self._changes[0].createVecs())

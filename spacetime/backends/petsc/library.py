@@ -12,7 +12,7 @@ from mpi4py import MPI  # first, so that PETSc joins the same MPI
 
 from spacetime.arrays import Matrix
 from spacetime.errors import InputError
-from spacetime.parallel.share import Share
+from spacetime.parallel.layout import Layout
 
 try:
     import petsc4py
@@ -91,7 +91,7 @@ class Objects:
         self._kept.append(made)
         return made
 
-    def matrix(self, matrix: Matrix, rows: Share, columns: Share, block: int = 1) -> Any:
+    def matrix(self, matrix: Matrix, rows: Layout, columns: Layout, block: int = 1) -> Any:
         own = sp.csr_matrix(rows.rows(matrix))
         own = sp.csr_matrix(
             (own.data, columns.numbers[own.indices], own.indptr), own.shape, copy=True
@@ -101,11 +101,11 @@ class Objects:
         sizes = (rows.count, rows.size), (columns.count, columns.size)
         return self.keep(PETSc.Mat().createAIJ(sizes, block, csr=csr, comm=communicator(rows)))
 
-    def lanes(self, share: Share, width: int) -> tuple[Any, np.ndarray]:
+    def lanes(self, layout: Layout, width: int) -> tuple[Any, np.ndarray]:
         """A dense matrix, and its own rows as ``[dof, lane]``."""
-        storage = np.zeros((share.count, width), order="F")
-        sizes = (share.count, share.size), (PETSc.DECIDE, width)
-        dense = PETSc.Mat().createDense(sizes, array=storage, comm=communicator(share))
+        storage = np.zeros((layout.count, width), order="F")
+        sizes = (layout.count, layout.size), (PETSc.DECIDE, width)
+        dense = PETSc.Mat().createDense(sizes, array=storage, comm=communicator(layout))
         dense.assemble()
         return self.keep(dense), storage
 
@@ -114,5 +114,5 @@ class Objects:
             self._kept.pop().destroy()
 
 
-def communicator(share: Share) -> Any:
-    return share.team.comm if share.team else MPI.COMM_SELF
+def communicator(layout: Layout) -> Any:
+    return layout.comm.mpi if layout.comm else MPI.COMM_SELF

@@ -6,16 +6,16 @@ from typing import Any, Self
 import numpy as np
 
 from spacetime.arrays import Array, Matrix
-from spacetime.backends.native.layout import LANES
 from spacetime.backends.petsc.library import Objects
-from spacetime.backends.steps import StepMatrices
+from spacetime.kernels.lanes import LANES
+from spacetime.kernels.steps import StepMatrices
 from spacetime.krylov.chebyshev import chebyshev_weights, jacobi_spectrum
-from spacetime.parallel.share import Share
+from spacetime.parallel.layout import Layout
 
 
 class PetscProduct:
     def __init__(self, objects: Objects, mat: Any, lanes: tuple[Any, Array]) -> None:
-        """``lanes`` is a dense matrix for the argument, which products may share."""
+        """``lanes`` is a dense matrix for the argument, which products may layout."""
         self._objects, self._mat = objects, mat
         self._dense, self._given = lanes
         self._image: Any = None
@@ -43,9 +43,9 @@ class _Series:
     """One matrix for all steps, or one for each."""
 
     def __init__(
-        self, objects: Objects, matrices: list[Matrix], share: Share, lanes: tuple[Any, Array]
+        self, objects: Objects, matrices: list[Matrix], layout: Layout, lanes: tuple[Any, Array]
     ) -> None:
-        self._mats = [objects.matrix(matrix, share, share) for matrix in matrices]
+        self._mats = [objects.matrix(matrix, layout, layout) for matrix in matrices]
         self._batched = PetscProduct(objects, self._mats[0], lanes)
         self._x, self._image = map(objects.keep, self._mats[0].createVecs())
 
@@ -62,11 +62,11 @@ class _Series:
 
 class PetscSteps:
     def __init__(
-        self, objects: Objects, matrices: StepMatrices, share: Share, lanes: tuple[Any, Array]
+        self, objects: Objects, matrices: StepMatrices, layout: Layout, lanes: tuple[Any, Array]
     ) -> None:
-        self.forward, self._count = matrices.forward, share.count
+        self.forward, self._count = matrices.forward, layout.count
         self._now, self._before = (
-            _Series(objects, s, share, lanes) for s in (matrices.now, matrices.before)
+            _Series(objects, s, layout, lanes) for s in (matrices.now, matrices.before)
         )
 
     def new_carry(self) -> Array:
@@ -88,11 +88,11 @@ class PetscSteps:
 
 class PetscChebyshev:
     def __init__(
-        self, product: PetscProduct, matrix: Matrix, accuracy: float, share: Share
+        self, product: PetscProduct, matrix: Matrix, accuracy: float, layout: Layout
     ) -> None:
-        own = share.rows(matrix)[:, share.own]
-        low, high = jacobi_spectrum(own) if share.count else (1.0, 1.0)
-        centre, self._weights = chebyshev_weights(-share.max(-low), share.max(high), accuracy)
+        own = layout.rows(matrix)[:, layout.own]
+        low, high = jacobi_spectrum(own) if layout.count else (1.0, 1.0)
+        centre, self._weights = chebyshev_weights(-layout.max(-low), layout.max(high), accuracy)
         self._product, self._inverse_diagonal = product, 1 / (centre * own.diagonal()[:, None])
 
     def apply(self, b: Array, x: Array, mask: Array | None = None) -> None:

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from spacetime.arrays import Array
 from spacetime.errors import InputError
+from spacetime.plots.sections import Plane, Section, choose_plane
 from spacetime.results.reader import StoredResult
-from spacetime.results.sections import Plane, Section, choose_plane
 
 _MOST_FRAMES = 60
 

@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from spacetime.arrays import Array
-from spacetime.backends.native.layout import LANES
-from spacetime.parallel.share import Share
+from spacetime.kernels.lanes import LANES
+from spacetime.parallel.layout import Layout
 
 
 @dataclass
-class Outcome:
+class Convergence:
     """``table`` has a column for each figure of an iteration, the residual among them."""
 
     converged: bool = False
@@ -40,7 +40,7 @@ class Outcome:
 
 
 # Called on all ranks after each iteration.
-Monitor = Callable[[Outcome], None]
+Monitor = Callable[[Convergence], None]
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Unknown:
     steps: range
     rows: int
     scale: float = 1.0
-    share: Share | None = None
+    layout: Layout | None = None
 
     def pieces(self) -> Iterator[range]:
         return (self.steps[start : start + LANES] for start in range(0, len(self.steps), LANES))
@@ -65,9 +65,9 @@ class Unknown:
     def read(self, steps: range) -> Array:
         """``[step, dof]`` on all dofs; collective over a slab."""
         own = self._view(steps)
-        return self.scale * (self.share.gather(own.T).T if self.share else own)
+        return self.scale * (self.layout.gather(own.T).T if self.layout else own)
 
     def write(self, steps: range, values: Array) -> None:
         self._view(steps)[...] = (
-            values[:, self.share.own if self.share else slice(None)] / self.scale
+            values[:, self.layout.own if self.layout else slice(None)] / self.scale
         )

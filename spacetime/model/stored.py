@@ -12,10 +12,10 @@ import numpy as np
 from spacetime.arrays import Array, Matrix
 from spacetime.case.schema import StoredData
 from spacetime.discretization.equation import NodalData
-from spacetime.discretization.locate import sampling_matrix
-from spacetime.discretization.space import Space, space_of_cells
-from spacetime.discretization.time_grid import TimeGrid
 from spacetime.errors import InputError, suggestion
+from spacetime.fem.locate import sampling_matrix
+from spacetime.fem.space import Space, space_of_cells
+from spacetime.model.time_grid import TimeGrid
 from spacetime.results.reader import open_hdf5, reading
 
 log = logging.getLogger(__name__)

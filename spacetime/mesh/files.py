@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.discretization.mesh import Mesh, number_sets
-from spacetime.discretization.mesh_formats import Block, read_blocks
-from spacetime.discretization.quadrature import cell_blocks
-from spacetime.discretization.shapes import SHAPES, vtk_order
 from spacetime.errors import InputError
+from spacetime.fem.quadrature import cell_blocks
+from spacetime.mesh.formats import Block, read_blocks
+from spacetime.mesh.mesh import Mesh, number_sets
+from spacetime.mesh.shapes import SHAPES, vtk_order
 
 log = logging.getLogger(__name__)
 _CORNERS = {

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.discretization.mesh import Facets, Mesh
-from spacetime.discretization.space import Space
+from spacetime.fem.space import Space
+from spacetime.mesh.mesh import Facets, Mesh
 
 _BLOCK_POINTS = 1 << 17  # quadrature points in memory at once
 

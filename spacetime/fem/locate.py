@@ -7,9 +7,9 @@ import scipy.sparse as sp
 from scipy.spatial import cKDTree
 
 from spacetime.arrays import Array, Matrix
-from spacetime.discretization.mesh import Mesh
-from spacetime.discretization.quadrature import adjugate_and_determinant
-from spacetime.discretization.space import Space
+from spacetime.fem.quadrature import adjugate_and_determinant
+from spacetime.fem.space import Space
+from spacetime.mesh.mesh import Mesh
 
 
 def _candidates(mesh: Mesh, points: Array, slack: float) -> tuple[Array, Array]:

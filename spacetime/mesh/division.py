@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.discretization.mesh import Division, Mesh
 from spacetime.errors import InputError
-from spacetime.parallel.team import Team
+from spacetime.mesh.mesh import Division, Mesh
+from spacetime.parallel.communicator import Communicator
 
 
 def _bisect(centres: Array, cells: Array, ranks: range, owners: Array) -> None:
@@ -21,15 +21,15 @@ def _bisect(centres: Array, cells: Array, ranks: range, owners: Array) -> None:
     _bisect(centres, cells[cut:], ranks[half:], owners)
 
 
-def divided(mesh: Mesh, team: Team) -> Mesh:
+def divided(mesh: Mesh, comm: Communicator) -> Mesh:
     """By recursive coordinate bisection. A rank assembles its own cells and their neighbours."""
-    if len(mesh.cells) < 2 * team.size:
+    if len(mesh.cells) < 2 * comm.size:
         raise InputError(
-            f"solver.space_ranks: {len(mesh.cells)} cells are too few for {team.size} ranks"
+            f"solver.space_ranks: {len(mesh.cells)} cells are too few for {comm.size} ranks"
         )
     owners = np.empty(len(mesh.cells), np.int32)
     centres = sum(mesh.points[corner] for corner in mesh.cells.T)
-    _bisect(np.asarray(centres), np.arange(len(owners)), range(team.size), owners)
+    _bisect(np.asarray(centres), np.arange(len(owners)), range(comm.size), owners)
     is_touched = np.zeros(len(mesh.points), bool)
-    is_touched[mesh.cells[owners == team.rank]] = True
-    return replace(mesh, division=Division(team, owners, np.any(is_touched[mesh.cells], axis=1)))
+    is_touched[mesh.cells[owners == comm.rank]] = True
+    return replace(mesh, division=Division(comm, owners, np.any(is_touched[mesh.cells], axis=1)))

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
-from spacetime.discretization.mesh import Facets
-from spacetime.discretization.quadrature import CellQuadrature, cell_blocks, facet_blocks
-from spacetime.discretization.space import Space
+from spacetime.fem.quadrature import CellQuadrature, cell_blocks, facet_blocks
+from spacetime.fem.space import Space
+from spacetime.mesh.mesh import Facets
 
 # A function of points[..., axis], or a constant.
 Coefficient = Callable[[Array], Array] | float

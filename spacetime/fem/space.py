@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
-from spacetime.discretization.mesh import Facets, Mesh, number_sets
-from spacetime.discretization.shapes import SHAPES, vtk_order
+from spacetime.mesh.mesh import Facets, Mesh, number_sets
+from spacetime.mesh.shapes import SHAPES, vtk_order
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Space:
         """On a divided mesh, the lowest rank that owns a cell around each dof."""
         assert self.mesh.division is not None
         owners = np.empty(self.size, np.int32)
-        for rank in reversed(range(self.mesh.division.team.size)):
+        for rank in reversed(range(self.mesh.division.comm.size)):
             owners[self.dofs[self.mesh.division.owners == rank]] = rank
         return owners
 

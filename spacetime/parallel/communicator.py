@@ -27,27 +27,27 @@ def _wait(requests: list[Any]) -> None:
         os.sched_yield()
 
 
-class Team:
+class Communicator:
     def __init__(self, comm: Any = None) -> None:
-        self.comm = MPI.COMM_WORLD if comm is None else comm
-        self.rank: int = self.comm.Get_rank()
-        self.size: int = self.comm.Get_size()
+        self.mpi = MPI.COMM_WORLD if comm is None else comm
+        self.rank: int = self.mpi.Get_rank()
+        self.size: int = self.mpi.Get_size()
 
     @classmethod
-    def alone(cls) -> "Team":
+    def alone(cls) -> "Communicator":
         return cls(MPI.COMM_SELF)
 
     @contextmanager
-    def split(self, group: int) -> Iterator["Team"]:
+    def split(self, group: int) -> Iterator["Communicator"]:
         """The ranks that name the same group, on a communicator of their own."""
-        comm = self.comm.Split(group, self.rank)
+        comm = self.mpi.Split(group, self.rank)
         try:
-            yield Team(comm)
+            yield Communicator(comm)
         finally:
             comm.Free()
 
     def ranks_on_this_machine(self) -> int:
-        comm = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
+        comm = self.mpi.Split_type(MPI.COMM_TYPE_SHARED)
         count = comm.Get_size()
         comm.Free()
         return count
@@ -55,7 +55,7 @@ class Team:
     def add_up(self, values: Array) -> None:
         """Replace each rank's array by the sum of all."""
         if self.size > 1:
-            _wait([self.comm.Iallreduce(MPI.IN_PLACE, piece) for piece in _pieces(values)])
+            _wait([self.mpi.Iallreduce(MPI.IN_PLACE, piece) for piece in _pieces(values)])
 
     def sum(self, values: Sequence[float] | Array) -> Array:
         total = np.array(values, np.float64, order="C")
@@ -68,7 +68,7 @@ class Team:
     def maxima(self, values: Sequence[float] | Array) -> Array:
         largest = np.array(values, np.float64, order="C")
         if self.size > 1:
-            _wait([self.comm.Iallreduce(MPI.IN_PLACE, largest, MPI.MAX)])
+            _wait([self.mpi.Iallreduce(MPI.IN_PLACE, largest, MPI.MAX)])
         return largest
 
     def max(self, value: float) -> float:
@@ -76,24 +76,24 @@ class Team:
 
     def collect(self, small: Value) -> list[Value]:
         """Every rank's object. Pickled, so not for fields."""
-        return self.comm.allgather(small)
+        return self.mpi.allgather(small)
 
     def concatenate(self, part: Array) -> Array:
         """Every rank's array, all of one shape, stacked."""
         whole = np.empty((self.size, *part.shape), part.dtype)
         part = np.ascontiguousarray(part)
-        _wait([self.comm.Iallgather(part, whole)])
+        _wait([self.mpi.Iallgather(part, whole)])
         return whole
 
     def from_first(self, small: Value) -> Value:
-        return small if self.size == 1 else self.comm.bcast(small)
+        return small if self.size == 1 else self.mpi.bcast(small)
 
     def exchange(
         self, outgoing: Sequence[tuple[int, Array]], incoming: Sequence[tuple[int, Array]]
     ) -> None:
         """Send and receive buffers, each paired with the other rank, in matching order."""
-        receives = (self.comm.Irecv(p, rank) for rank, data in incoming for p in _pieces(data))
-        sends = (self.comm.Isend(p, rank) for rank, data in outgoing for p in _pieces(data))
+        receives = (self.mpi.Irecv(p, rank) for rank, data in incoming for p in _pieces(data))
+        sends = (self.mpi.Isend(p, rank) for rank, data in outgoing for p in _pieces(data))
         _wait([*receives, *sends])
 
     @contextmanager

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from spacetime.case.schema import MeshTable
-from spacetime.discretization.mesh import Mesh, box_mesh
-from spacetime.discretization.refinement import refined
-from spacetime.discretization.shapes import BOX_SHAPES, Shape
+from spacetime.mesh.mesh import Mesh, box_mesh
+from spacetime.mesh.refinement import refined
+from spacetime.mesh.shapes import BOX_SHAPES, Shape
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class Domain:
 
     @cached_property
     def _from_file(self) -> Mesh:
-        from spacetime.discretization.mesh_file import read_mesh  # meshio is slow to import
+        from spacetime.mesh.files import read_mesh  # meshio is slow to import
 
         assert self.table.file is not None
         return read_mesh(self.table.file)

@@ -9,9 +9,9 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from spacetime.arrays import Array, Matrix
-from spacetime.backends.native import sparse_kernels
-from spacetime.backends.native.layout import LANES, chunk_count, lane_steps, zeros
-from spacetime.backends.steps import StepMatrices
+from spacetime.kernels import sparse
+from spacetime.kernels.lanes import LANES, chunk_count, lane_steps, zeros
+from spacetime.kernels.steps import StepMatrices
 
 StepArguments = tuple[Array, Array, Array, Array, Array, bool]
 
@@ -85,7 +85,7 @@ class BatchedMatrix:
         scales = np.full((1, LANES), scale, out.dtype)
         base = self._nothing if base is None else base
         indptr, columns = self.pattern.indptr, self.pattern.columns
-        sparse_kernels.product(indptr, columns, self.values, x, scales, base, out)
+        sparse.product(indptr, columns, self.values, x, scales, base, out)
 
     def __matmul__(self, x: Array) -> Array:
         out = np.empty((self.shape[0], LANES), self.values.dtype)
@@ -136,4 +136,4 @@ class BatchedSteps:
     ) -> None:  # fmt: skip
         """``out = base + sign · (operator x)`` on one chunk."""
         base = self._nothing if base is None else base
-        sparse_kernels.step_product(*self.arguments(chunk, rows), carry, x, sign, base, out)
+        sparse.step_product(*self.arguments(chunk, rows), carry, x, sign, base, out)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.backends.native.jit import kernel
-from spacetime.backends.native.layout import LANES
-from spacetime.backends.native.simd import filled, load, store
+from spacetime.kernels.jit import kernel
+from spacetime.kernels.lanes import LANES
+from spacetime.kernels.simd import filled, load, store
 
 _BLOCK = 128  # rows summed in the vectors' own precision before the sum moves to float64
 

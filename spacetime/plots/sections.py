@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.discretization.locate import sampling_matrix
-from spacetime.discretization.space import space_of_cells
 from spacetime.errors import InputError
+from spacetime.fem.locate import sampling_matrix
+from spacetime.fem.space import space_of_cells
 from spacetime.results.reader import Field
 
 _PIXELS = 220

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.discretization.shapes import BOX_SHAPES, Shape
 from spacetime.errors import InputError
+from spacetime.mesh.shapes import BOX_SHAPES, Shape
 
 if TYPE_CHECKING:
-    from spacetime.parallel.team import Team
+    from spacetime.parallel.communicator import Communicator
 
 
 def number_sets(sets: Array) -> Array:
@@ -43,7 +43,7 @@ class Facets:
 
 @dataclass(frozen=True, eq=False)
 class Division:
-    team: "Team"
+    comm: "Communicator"
     owners: Array  # of the cells
     assembled: Array  # a mask of the cells that this rank integrates over
 

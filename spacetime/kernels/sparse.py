@@ -11,8 +11,8 @@ from typing import Any
 from numba import uint64
 
 from spacetime.arrays import Array
-from spacetime.backends.native.jit import inlined, kernel
-from spacetime.backends.native.simd import (
+from spacetime.kernels.jit import inlined, kernel
+from spacetime.kernels.simd import (
     clip,
     delay_1,
     delay_2,

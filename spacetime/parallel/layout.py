@@ -9,28 +9,28 @@ import numpy as np
 from spacetime.arrays import Array, Matrix
 
 if TYPE_CHECKING:
-    from spacetime.parallel.team import Team
+    from spacetime.parallel.communicator import Communicator
 
 
 @dataclass(frozen=True, eq=False)
-class Share:
+class Layout:
     """Vectors hold a rank's own dofs. SciPy matrices keep their whole shape, but only the rows
-    and columns of its own dofs are complete. Without a team, one rank has everything.
+    and columns of its own dofs are complete. Without a comm, one rank has everything.
     """
 
     size: int
-    team: "Team | None" = None
+    comm: "Communicator | None" = None
     owners: Array | None = None
 
-    def __getitem__(self, dofs: Array | slice) -> "Share":
+    def __getitem__(self, dofs: Array | slice) -> "Layout":
         if self.owners is None:
-            return Share(len(range(self.size)[dofs]) if isinstance(dofs, slice) else len(dofs))
+            return Layout(len(range(self.size)[dofs]) if isinstance(dofs, slice) else len(dofs))
         owners = self.owners[dofs]
-        return Share(len(owners), self.team, owners)
+        return Layout(len(owners), self.comm, owners)
 
     @cached_property
     def own(self) -> Array | slice:
-        return np.flatnonzero(self.owners == self.team.rank) if self.team else slice(None)
+        return np.flatnonzero(self.owners == self.comm.rank) if self.comm else slice(None)
 
     @property
     def count(self) -> int:
@@ -38,7 +38,7 @@ class Share:
 
     @property
     def ranks(self) -> int:
-        return self.team.size if self.team else 1
+        return self.comm.size if self.comm else 1
 
     @cached_property
     def numbers(self) -> Array:
@@ -48,26 +48,26 @@ class Share:
         return np.argsort(np.argsort(self.owners, kind="stable"))
 
     def rows(self, matrix: Matrix) -> Matrix:
-        return matrix[self.own] if self.team else matrix
+        return matrix[self.own] if self.comm else matrix
 
     def sum(self, part: Array | float) -> Array:
-        return self.team.sum(np.asarray(part)) if self.team else np.asarray(part)
+        return self.comm.sum(np.asarray(part)) if self.comm else np.asarray(part)
 
     def max(self, value: float | np.bool_) -> float:
-        return self.team.max(float(value)) if self.team else float(value)
+        return self.comm.max(float(value)) if self.comm else float(value)
 
     def gather(self, values: Array) -> Array:
         """``[own dof, ...]`` to ``[dof, ...]``. For set-up and output, a chunk at a time."""
-        if self.team is None:
+        if self.comm is None:
             return values
         whole = np.zeros((self.size, *values.shape[1:]), values.dtype)
         whole[self.own] = values
-        self.team.add_up(whole)
+        self.comm.add_up(whole)
         return whole
 
     def multiply(self, matrix: Matrix, values: Array) -> Array:
         """For set-up; the iteration uses the backend's matrices."""
-        if self.team is None or values.ndim == 1 or values.shape[1] <= 16:
+        if self.comm is None or values.ndim == 1 or values.shape[1] <= 16:
             return (matrix @ self.gather(values))[self.own]
         blocks = np.array_split(values, -(-values.shape[1] // 16), axis=1)
         return np.hstack([self.multiply(matrix, block) for block in blocks])

@@ -4,9 +4,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from spacetime.arrays import Array
-from spacetime.discretization.mesh import Mesh, number_sets
-from spacetime.discretization.shapes import Shape, vtk_order
-from spacetime.discretization.space import quadratic_space
+from spacetime.fem.space import quadratic_space
+from spacetime.mesh.mesh import Mesh, number_sets
+from spacetime.mesh.shapes import Shape, vtk_order
 
 # In VTK's numbers. The tetrahedra are in the order of Bey (1995), which keeps their shapes bounded.
 _SIMPLEX_CHILDREN = {

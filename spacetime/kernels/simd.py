@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-from spacetime.backends.native.layout import LANES
+from spacetime.kernels.lanes import LANES
 
 _INDEX = ir.IntType(32)
 _FUSABLE = ("contract",)

@@ -7,8 +7,8 @@ import numpy as np
 from spacetime.arrays import Array
 from spacetime.case.expression import VARIABLES
 from spacetime.case.values import Selector
-from spacetime.discretization.mesh import Mesh, number_sets
 from spacetime.errors import InputError, suggestion
+from spacetime.mesh.mesh import Mesh, number_sets
 
 Picker = Callable[[], Array]
 

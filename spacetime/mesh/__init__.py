@@ -1,0 +1,1 @@
+"""Meshes: boxes and files, their groups, refinement and division among ranks."""

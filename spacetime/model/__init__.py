@@ -1,0 +1,1 @@
+"""The discrete problem: an equation, controls, terms and a time grid."""
