@@ -4,7 +4,8 @@ from functools import cache
 
 from spacetime.case.expression import Node, apply, number
 
-_ZERO, _ONE = number(0), number(1)
+_ZERO = number(0)
+_ONE = number(1)
 
 
 def _is(node: Node, value: float) -> bool:
@@ -20,7 +21,8 @@ def _times(a: Node, b: Node) -> Node:
 
 def _outer(node: Node) -> list[Node]:
     """The derivative of the operation by each of its operands."""
-    a, b = node.operands[0], node.operands[-1]
+    a = node.operands[0]
+    b = node.operands[-1]
     match node.operation:
         case "+" | "-":
             return [_ONE, number(1 if node.operation == "+" else -1)]
@@ -56,6 +58,8 @@ def _outer(node: Node) -> list[Node]:
 
 
 def derivative(root: Node, variable: str) -> Node:
+    """The partial derivative of an expression's tree by one of its variables."""
+
     @cache
     def of(node: Node) -> Node:
         if variable not in node.variables:

@@ -13,6 +13,7 @@ import numpy as np
 from spacetime.arrays import Array
 from spacetime.errors import InputError, suggestion
 
+# Far beyond any real formula; they bound the time and the stack that a faulty one can take.
 MAX_LENGTH = 4000
 MAX_DEPTH = 100
 MAX_EXPONENT = 1000
@@ -23,23 +24,53 @@ STATE = "s"
 _ONE_ARGUMENT = ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "tanh", "sinh", "cosh")
 # The fewest and the most arguments.
 FUNCTIONS = dict.fromkeys(_ONE_ARGUMENT, (1, 1)) | {
-    "arctan2": (2, 2), "min": (2, 100), "max": (2, 100), "where": (3, 3),
-}  # fmt: skip
+    "arctan2": (2, 2),
+    "min": (2, 100),
+    "max": (2, 100),
+    "where": (3, 3),
+}
 _CONDITIONS: dict[str, Any] = {
-    "<": np.less, "<=": np.less_equal, ">": np.greater, ">=": np.greater_equal,
-    "==": np.equal, "!=": np.not_equal,
-    "and": np.logical_and, "or": np.logical_or, "not": np.logical_not,
-}  # fmt: skip
+    "<": np.less,
+    "<=": np.less_equal,
+    ">": np.greater,
+    ">=": np.greater_equal,
+    "==": np.equal,
+    "!=": np.not_equal,
+    "and": np.logical_and,
+    "or": np.logical_or,
+    "not": np.logical_not,
+}
 _OPERATIONS: dict[str, Any] = {name: getattr(np, name) for name in _ONE_ARGUMENT} | {
-    "+": np.add, "-": np.subtract, "*": np.multiply, "/": np.divide, "**": np.power,
-    "negative": np.negative, "arctan2": np.arctan2, "min": np.minimum, "max": np.maximum,
-    "where": np.where, **_CONDITIONS,
-}  # fmt: skip
+    "+": np.add,
+    "-": np.subtract,
+    "*": np.multiply,
+    "/": np.divide,
+    "**": np.power,
+    "negative": np.negative,
+    "arctan2": np.arctan2,
+    "min": np.minimum,
+    "max": np.maximum,
+    "where": np.where,
+    **_CONDITIONS,
+}
 _SYNTAX: dict[type, str] = {
-    ast.Add: "+", ast.Sub: "-", ast.Mult: "*", ast.Div: "/", ast.Pow: "**", ast.USub: "negative",
-    ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!=",
-    ast.And: "and", ast.Or: "or", ast.Not: "not", ast.Invert: "not",
-}  # fmt: skip
+    ast.Add: "+",
+    ast.Sub: "-",
+    ast.Mult: "*",
+    ast.Div: "/",
+    ast.Pow: "**",
+    ast.USub: "negative",
+    ast.Lt: "<",
+    ast.LtE: "<=",
+    ast.Gt: ">",
+    ast.GtE: ">=",
+    ast.Eq: "==",
+    ast.NotEq: "!=",
+    ast.And: "and",
+    ast.Or: "or",
+    ast.Not: "not",
+    ast.Invert: "not",
+}
 _TOKEN = re.compile(
     r"\s*(?:(?P<number>(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?)"
     r"|(?P<name>[^\W\d]\w*)|(?P<symbol>\*\*|[<>=!]=|~(?=\s*\()|[-+*/^<>&|(),])|(?P<other>\S))"
@@ -62,17 +93,36 @@ class Node:
     value: Any = None
     variables: frozenset[str] = frozenset()
     depth: int = 1
+    jumps: bool = False
 
 
 def number(value: float) -> Node:
+    """The node of a constant."""
     return Node("number", value=np.float64(value))
 
 
 def apply(operation: str, *operands: Node) -> Node:
+    """The node of an operation. Constant operands give a constant."""
     variables = frozenset().union(*(operand.variables for operand in operands))
     if not variables:
         return number(_operate(operation, [operand.value for operand in operands]))
-    return Node(operation, operands, None, variables, 1 + max(o.depth for o in operands))
+    depth = 1 + max(operand.depth for operand in operands)
+    return Node(operation, operands, None, variables, depth, _jumps(operation, operands))
+
+
+def of_time(function: Callable[..., Any]) -> Node:
+    """The node of a Python function whose one argument is named ``t``."""
+    return Node("callback", value=function, variables=frozenset("t"))
+
+
+def _jumps(operation: str, operands: tuple[Node, ...]) -> bool:
+    if any(operand.jumps for operand in operands):
+        return True
+    if operation == "where":
+        return not operands[0].variables.isdisjoint(COORDINATES)
+    if operation in _CONDITIONS:
+        return any(not operand.variables.isdisjoint(COORDINATES) for operand in operands)
+    return False
 
 
 def _operate(operation: str, values: list[Any]) -> Any:
@@ -100,6 +150,7 @@ class _Parser:
         self._names: list[str] = []
 
     def parse(self, text: str) -> Node:
+        """The tree of ``text``. Raises ``ValueError`` with the cause."""
         if len(text) > MAX_LENGTH:
             raise ValueError(
                 f"the expression has {len(text)} characters; the limit is {MAX_LENGTH}"
@@ -167,7 +218,8 @@ class _Parser:
             case ast.UnaryOp():
                 return apply(_SYNTAX[type(tree.op)], convert(tree.operand))
             case ast.BinOp() if type(tree.op) in _SYNTAX:
-                left, right = convert(tree.left), convert(tree.right)
+                left = convert(tree.left)
+                right = convert(tree.right)
                 is_power = isinstance(tree.op, ast.Pow) and not right.variables
                 if is_power and abs(right.value) > MAX_EXPONENT:
                     raise ValueError(f"the exponent {right.value:g} is beyond ±{MAX_EXPONENT}")
@@ -223,10 +275,12 @@ class Expression:
 
     @classmethod
     def parse(
-        cls, given: Any, parameters: Mapping[str, Node] | None = None,
+        cls,
+        given: Any,
+        parameters: Mapping[str, Node] | None = None,
         variables: tuple[str, ...] = VARIABLES,
-    ) -> "Expression":  # fmt: skip
-        """Raises ``ValueError`` with the cause."""
+    ) -> "Expression":
+        """From a number, a string or a Python function. Raises ``ValueError`` with the cause."""
         if isinstance(given, Expression):
             return given
         if callable(given):
@@ -245,10 +299,20 @@ class Expression:
 
     @property
     def variables(self) -> frozenset[str]:
+        """The names among x, y, z, t and s on which the value depends."""
         return self.root.variables
 
     @property
+    def jumps(self) -> bool:
+        """Whether it holds a condition on x, y or z, directly or through a parameter.
+
+        Such a function may be discontinuous in space, so its load is integrated, not interpolated.
+        """
+        return self.root.jumps
+
+    @property
     def is_zero(self) -> bool:
+        """Whether it is the constant 0."""
         return not self.variables and self.root.value == 0
 
     def evaluate(self, given: Mapping[str, Array]) -> Array:
@@ -277,5 +341,5 @@ class Expression:
         return values
 
     def at_times(self, points: Array, times: Array) -> Array:
-        """``[point, time]``. Parts that depend on place alone are computed once."""
+        """The values as ``[point, time]``. Parts that depend on place alone are computed once."""
         return self(points[..., None, :], times)

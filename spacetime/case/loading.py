@@ -8,11 +8,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from spacetime.case.expression import FUNCTIONS, VARIABLES, Expression, Node
-from spacetime.case.schema import Case
+from spacetime.case.expression import FUNCTIONS, VARIABLES, Expression, Node, of_time
+from spacetime.case.schema import Case, SeriesTable
+from spacetime.case.series import Series, read_series
 from spacetime.case.table import normal_key, validate, walk
 from spacetime.case.text import read_toml
-from spacetime.case.values import Selector
+from spacetime.case.values import Selector, Tensor
 from spacetime.errors import InputError, suggestion
 
 CaseLike = Case | Mapping[str, Any] | str | os.PathLike[str]
@@ -45,7 +46,7 @@ def parse_setting(setting: str) -> tuple[str, Any]:
 def _overridden(table: Any, path: list[str], value: Any, key: str) -> Any:
     if not path:
         return value
-    name, rest = path[0], path[1:]
+    name, *rest = path
     if isinstance(table, list | tuple):
         if not (name.isdecimal() and 1 <= int(name) <= len(table)):
             raise InputError(f"{key}: pick an entry of the list, from [1] to [{len(table)}]")
@@ -59,27 +60,58 @@ def _overridden(table: Any, path: list[str], value: Any, key: str) -> Any:
     return changed
 
 
-def _parameters(tables: Mapping[str, Any]) -> Mapping[str, Any]:
-    given: Any = next((v for key, v in tables.items() if normal_key(key) == "parameters"), {})
+def _named_entries(tables: Mapping[str, Any], table: str) -> Mapping[str, Any]:
+    """A table whose keys the user names, before validation."""
+    given: Any = next((value for key, value in tables.items() if normal_key(key) == table), {})
     if not isinstance(given, Mapping):
-        raise InputError(f"parameters: expected a table, not {given!r}")
+        raise InputError(f"{table}: expected a table, not {given!r}")
     return given
 
 
-def _parse_parameters(given: Mapping[str, Any]) -> dict[str, Node]:
-    parsed: dict[str, Node] = {}
+def _is_free_name(name: Any) -> bool:
+    return isinstance(name, str) and name.isidentifier() and name not in _RESERVED
+
+
+def _read_all_series(given: Mapping[str, Any], folder: Path) -> dict[str, Series]:
+    series = {}
+    for name, entry in given.items():
+        if not _is_free_name(name):
+            raise InputError(f"series.{name}: this cannot be the name of a series")
+        table = validate(SeriesTable, entry, {"folder": folder}, ("series", name))
+        with naming(f"series.{name}"), naming(table.file):
+            series[name] = read_series(table.file, table.column)
+    return series
+
+
+def _parse_parameters(given: Mapping[str, Any], series: Mapping[str, Series]) -> dict[str, Node]:
+    """All the names that the case defines for its expressions."""
+    parsed = {name: of_time(function) for name, function in series.items()}
     for name, value in given.items():
         try:
-            if name in _RESERVED or not name.isidentifier():
+            if not _is_free_name(name):
                 raise ValueError("this cannot be a parameter's name")
+            if name in series:
+                raise ValueError("is also the name of a series")
             parsed[name] = Expression.parse(value, parsed).root
         except ValueError as error:
             raise InputError(f"parameters.{name}: {error}") from None
     return parsed
 
 
+def _assign_keys(case: Case) -> None:
+    """Tell each value where the case gives it, for the messages of later checks."""
+    for key, value in walk(case):
+        if isinstance(value, Expression | Selector | Tensor):
+            value.key = key
+        if isinstance(value, Selector) and value.condition:
+            value.condition.key = key
+
+
 def load_case(case: CaseLike, overrides: Mapping[str, Any] | None = None) -> Case:
-    """Read and validate a case. ``overrides`` maps dotted keys to values, as ``--set`` does."""
+    """Read and validate a case. ``overrides`` maps dotted keys to values, as ``--set`` does.
+
+    The case need not have an objective: see ``Case.require_optimization``.
+    """
     if isinstance(case, Case):
         if overrides:
             raise InputError("a Case is frozen; give the overrides with its file or mapping")
@@ -87,17 +119,17 @@ def load_case(case: CaseLike, overrides: Mapping[str, Any] | None = None) -> Cas
     with naming(case):
         tables = case if isinstance(case, Mapping) else read_toml(Path(case))
         folder = Path() if isinstance(case, Mapping) else Path(case).parent
-        declared = _parameters(tables)
+        declared = _named_entries(tables, "parameters")
         for key, value in (overrides or {}).items():
             tables = _overridden(tables, re.findall(r"[^.\[\]]+", key) or [key], value, key)
-        parameters = _parse_parameters(_parameters(tables))
+        series = _read_all_series(_named_entries(tables, "series"), folder)
+        parameters = _parse_parameters(_named_entries(tables, "parameters"), series)
         loaded = validate(Case, tables, {"parameters": parameters, "folder": folder})
         _refuse_idle_parameters(tables, declared)
-    for key, value in walk(loaded):
-        if isinstance(value, Expression | Selector):
-            value.key = key
-        if isinstance(value, Selector) and value.condition:
-            value.condition.key = key
+        for name, function in series.items():
+            with naming(f"series.{name}"), naming(loaded.series[name].file):
+                function.require_cover(loaded.time.end if loaded.time else 0.0)
+    _assign_keys(loaded)
     return loaded
 
 
@@ -110,7 +142,7 @@ def _refuse_idle_parameters(tables: Mapping[str, Any], declared: Mapping[str, An
             return [text for item in items for text in texts(item)]
         return [value] if isinstance(value, str) else []
 
-    for name in sorted(_parameters(tables).keys() - declared.keys()):
+    for name in sorted(_named_entries(tables, "parameters").keys() - declared.keys()):
         if not re.search(rf"\b{name}\b", " ".join(texts(tables))):
             hint = suggestion(name, declared) if declared else "the case has no parameters"
             raise InputError(f"parameters.{name}: no expression uses it; {hint}")
@@ -123,8 +155,14 @@ def resolved(case: Case) -> dict[str, Any]:
         name: value if isinstance(value, str | int | float) else str(value)
         for name, value in case.parameters.items()
     }
+    # Filled with defaults, these would add a term or a control when the data are loaded again.
+    if case.objective is not None and "objective" not in case.terms:
+        tables["objective"] = case.objective.model_dump(exclude_unset=True, exclude_none=True)
+    if not case.controls:
+        del tables["control"]
     return tables
 
 
 def input_files(case: Case) -> list[Path]:
+    """The files that the case reads: its mesh, stored data, sensor files and series."""
     return [value for _, value in walk(case) if isinstance(value, Path)]

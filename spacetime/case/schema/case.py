@@ -1,0 +1,219 @@
+"""The whole case, and the rules that tie its tables together."""
+
+from typing import Annotated, Any, Self
+
+from pydantic import model_validator
+
+from spacetime.case.schema.boundary import Boundaries
+from spacetime.case.schema.control import Control, Controls
+from spacetime.case.schema.estimate import Estimate
+from spacetime.case.schema.grids import MeshTable, Time
+from spacetime.case.schema.objective import FLOW_QUANTITIES, Objective, Term
+from spacetime.case.schema.problem import Material, Problem
+from spacetime.case.schema.series import SeriesTable
+from spacetime.case.schema.solver import CheckpointTable, Solver
+from spacetime.case.table import KeyFault, Table, normal_key, numbered
+from spacetime.case.values import EMPTY, ONE_OR_MANY, Components
+from spacetime.errors import InputError
+
+# The interior penalty and the upwinding depend on these, and are not differentiated.
+_NOT_ESTIMATED_WITH_DG = ("diffusion", "wind", "robin")
+
+
+class Exact(Table):
+    """Known solutions, against which the summary gives the errors."""
+
+    state: Components | None = None
+    control: Components | None = None
+
+
+class Case(Table):
+    """A validated control problem and how to solve it. Make one with ``load_case``."""
+
+    parameters: dict[str, Any] = EMPTY
+    series: dict[str, SeriesTable] = EMPTY
+    problem: Problem
+    material: Annotated[tuple[Material, ...], ONE_OR_MANY] = ()
+    mesh: MeshTable
+    time: Time | None = None
+    boundary: Boundaries = ()
+    objective: Objective | None = None
+    term: Annotated[tuple[Term, ...], ONE_OR_MANY] = ()
+    control: Controls = EMPTY
+    estimate: Estimate | None = None
+    exact: Exact = EMPTY
+    solver: Solver = EMPTY
+    checkpoint: CheckpointTable = EMPTY
+
+    @property
+    def steps(self) -> int:
+        """The number of time steps. A steady problem has one."""
+        return self.time.steps if self.time else 1
+
+    @property
+    def terms(self) -> dict[str, Term]:
+        """The terms of the objective in order, by their keys: "objective", "term[1]", ...
+
+        Beside ``[[term]]`` entries, an ``[objective]`` that gives only ``beta`` is no term,
+        unless ``[estimate]`` supplies its data.
+        """
+        terms = numbered("term", self.term)
+        if self.objective is None:
+            return terms
+        has_data = self.estimate is not None and self.estimate.supplies_data
+        if terms and not self.objective.gives_term and not has_data:
+            return terms
+        return {"objective": self.objective, **terms}
+
+    @property
+    def controls(self) -> dict[str, Control]:
+        """The controls in order, by their keys: "control", or "control[1]", "control[2]", ...
+
+        A case with ``[estimate]`` has only those that it asks for with at least one key.
+        """
+        if isinstance(self.control, tuple):
+            return numbered("control", self.control)
+        if self.estimate is not None and not self.control.model_fields_set:
+            return {}
+        return {"control": self.control}
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the constraint is linear in all unknowns: a linear equation and no estimate."""
+        return self.problem.is_linear and self.estimate is None
+
+    @property
+    def optimizer(self) -> str | None:
+        """The optimizer's name, or None if the linear solver takes the problem."""
+        if self.solver.optimizer:
+            return self.solver.optimizer
+        return None if self.is_linear else "lnks"
+
+    def beta_of(self, control: Control) -> float | None:
+        """The control's own β, or else the objective's. None if neither has one."""
+        if control.beta is not None:
+            return control.beta
+        return self.objective.beta if self.objective else None
+
+    def require_optimization(self) -> None:
+        """Raise ``InputError`` unless there is a term to minimise and every unknown has a β."""
+        if not self.terms:
+            raise InputError("objective: is required")
+        if self.objective is not None and self.objective.beta is not None:
+            return
+        if self.estimate is not None:
+            raise InputError("objective.beta: is required")
+        for key, control in self.controls.items():
+            if control.beta is None:
+                reason = "" if key == "control" else f", since {key} has no beta of its own"
+                raise InputError(f"objective.beta: is required{reason}")
+
+    @classmethod
+    def hint(cls, key: str) -> str:
+        """Advice on an unknown key at the top level, which may lack its table's header."""
+        for table in (Problem, MeshTable, Time, Objective, Control, Solver):
+            if normal_key(key) in table.model_fields:
+                return f"it belongs under [{table.__name__.lower().removesuffix('table')}]"
+        return super().hint(key)
+
+    @model_validator(mode="after")
+    def _materials_suit_equation(self) -> Self:
+        for key, material in numbered("material", self.material).items():
+            self.problem.refuse_foreign_keys(material, f"{key}.")
+        return self
+
+    @model_validator(mode="after")
+    def _terms_suit_problem(self) -> Self:
+        terms = self.terms
+        for key, term in terms.items():
+            if term.terminal_weight and self.time is None:
+                raise KeyFault(f"{key}.terminal_weight", "needs a [time] table")
+            if term.quantity in FLOW_QUANTITIES and not self.problem.is_flow:
+                raise KeyFault(
+                    f"{key}.quantity",
+                    f'"{term.quantity}" needs equation = "stokes" or "navier-stokes"',
+                )
+        if terms and not any(term.weight or term.terminal_weight for term in terms.values()):
+            raise KeyFault(
+                f"{next(iter(terms))}.weight", "is 0 and so is terminal_weight: nothing is observed"
+            )
+        return self
+
+    @model_validator(mode="after")
+    def _controls_suit_time(self) -> Self:
+        if self.time is not None:
+            return self
+        for key, control in self.controls.items():
+            if control.kind == "initial":
+                raise KeyFault(f"{key}.kind", '"initial" needs a [time] table')
+            if control.rate_cost:
+                raise KeyFault(f"{key}.rate_cost", "needs a [time] table")
+        return self
+
+    @model_validator(mode="after")
+    def _controls_have_distinct_names(self) -> Self:
+        if len(self.controls) < 2:
+            return self
+        owners: dict[str, str] = {}
+        for key, control in self.controls.items():
+            if control.name is None:
+                raise KeyFault(f"{key}.name", "is required when there are several controls")
+            owner = owners.setdefault(control.name.casefold(), key)
+            if owner != key:
+                raise KeyFault(f"{key}.name", f"'{control.name}' is already the name of {owner}")
+        return self
+
+    @model_validator(mode="after")
+    def _solver_suits_problem(self) -> Self:
+        if self.solver.slabs and self.solver.slabs > self.steps:
+            raise KeyFault("solver.slabs", f"cannot exceed the {self.steps} time step(s)")
+        if self.optimizer in ("sqp", "lcl", "rsqp"):
+            method = f"the optimizer '{self.optimizer}'"
+        elif self.optimizer and self.solver.preconditioner == "reduced-space":
+            method = "the preconditioner 'reduced-space'"
+        else:
+            return self
+        for key, control in self.controls.items():
+            if control.is_bounded:
+                bound = "lower" if control.lower else "upper"
+                raise KeyFault(f"{key}.{bound}", f"{method} does not support bounds on the control")
+        if self.solver.space_ranks > 1:
+            raise KeyFault("solver.space_ranks", f"{method} does not support ranks in space")
+        return self
+
+    @model_validator(mode="after")
+    def _estimate_suits_problem(self) -> Self:
+        estimate = self.estimate
+        if estimate is None:
+            return self
+        if estimate.sources and self.time:
+            raise KeyFault("estimate.sources", "with [estimate], needs a steady problem")
+        if estimate.times and not self.time:
+            raise KeyFault("estimate.times", "with [estimate], needs a [time] table")
+        for name in estimate.coefficients:
+            if self.problem.equation == "convection-diffusion" and name in _NOT_ESTIMATED_WITH_DG:
+                raise KeyFault(
+                    "estimate.coefficient",
+                    f'{name} cannot be estimated for equation = "convection-diffusion"; '
+                    'use "heat", which takes a wind too',
+                )
+            if name == "robin" and all(entry.robin is None for entry in self.boundary):
+                raise KeyFault(
+                    "estimate.coefficient",
+                    "robin needs a [[boundary]] entry with robin, which is the first guess",
+                )
+        return self
+
+    @model_validator(mode="after")
+    def _objective_suits_sensors_of_estimate(self) -> Self:
+        if self.estimate is None or self.estimate.sensors is None or self.objective is None:
+            return self
+        if self.objective.sensors is not None:
+            raise KeyFault(
+                "objective.sensors", "does not go with estimate.sensors; put it in a [[term]]"
+            )
+        if self.objective.quantity != "state":
+            raise KeyFault(
+                "objective.quantity", "estimate.sensors read the state; put this in a [[term]]"
+            )
+        return self

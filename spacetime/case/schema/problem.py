@@ -1,0 +1,79 @@
+"""``[problem]`` and ``[[material]]``: the state equation and its coefficients."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import model_validator
+
+from spacetime.case.schema.data import Data, Wind
+from spacetime.case.table import KeyFault, Table, one_of
+from spacetime.case.values import (
+    ANY_LETTER_CASE,
+    ONE,
+    ZERO,
+    OfState,
+    Scalar,
+    ScalarOrTensor,
+    Selectors,
+)
+
+# The keys that only some equations read.
+_EQUATIONS_OF_KEY = {
+    "nonlinearity": ("semilinear",),
+    "wind": ("heat", "convection-diffusion", "semilinear"),
+}
+
+
+class Problem(Table):
+    """The equation, with the coefficients and source of the cells that no material claims."""
+
+    equation: Annotated[
+        Literal["heat", "stokes", "convection-diffusion", "semilinear", "burgers", "navier-stokes"],
+        ANY_LETTER_CASE,
+    ]
+    capacity: Scalar = ONE
+    diffusion: ScalarOrTensor = ONE
+    reaction: Scalar = ZERO
+    wind: Wind | None = None
+    source: Data = ZERO
+    initial: Data = ZERO
+    nonlinearity: OfState | None = None
+
+    @property
+    def is_flow(self) -> bool:
+        """Whether the state is a velocity, with a pressure."""
+        return self.equation in ("stokes", "navier-stokes")
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the equation is linear in the state."""
+        return self.equation in ("heat", "stokes", "convection-diffusion")
+
+    def refuse_foreign_keys(self, table: Table, prefix: str = "") -> None:
+        """Raise ``KeyFault`` if ``table`` gives a key that this equation does not read."""
+        for key, equations in _EQUATIONS_OF_KEY.items():
+            if getattr(table, key, None) is not None and self.equation not in equations:
+                raise KeyFault(prefix + key, f"needs equation = {one_of(equations)}")
+
+    @model_validator(mode="after")
+    def _keys_suit_equation(self) -> Self:
+        self.refuse_foreign_keys(self)
+        return self
+
+
+class Material(Table):
+    """What replaces the coefficients or the source of ``[problem]`` on some cells."""
+
+    region: Selectors
+    capacity: Scalar | None = None
+    diffusion: ScalarOrTensor | None = None
+    reaction: Scalar | None = None
+    wind: Wind | None = None
+    source: Data | None = None
+    nonlinearity: OfState | None = None
+
+    @model_validator(mode="after")
+    def _replaces_something(self) -> Self:
+        keys = [key for key in type(self).model_fields if key != "region"]
+        if all(getattr(self, key) is None for key in keys):
+            raise ValueError(f"give at least one of {', '.join(keys)}")
+        return self
