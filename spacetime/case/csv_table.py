@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
+from itertools import product, takewhile
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +33,7 @@ class CsvTable:
 
     header_row: int
     names: list[str]
+    units: list[str]  # the cells of a row of words right below the header, if there is one
     rows: list[Row]
 
     @property
@@ -78,25 +80,44 @@ def bare_names(header: str, separator: str) -> list[str]:
 def read_table(path: Path, read_header: HeaderReader, numeric: Collection[str]) -> CsvTable | None:
     """The table below the first line that ``read_header`` accepts, under any separator.
 
-    Titles above it, empty rows and comments are skipped. ``numeric`` names the columns that
-    cannot hold labels. Returns None if no line is a header.
+    Titles above it, a row of units below it, empty rows and comments are skipped. ``numeric``
+    names the columns that cannot hold labels. Returns None if no line is a header.
     """
     lines = read_text(path).split("\n")
+
+    def is_header(row: int) -> bool:
+        return any(read_header(lines[row - 1], separator) for separator in _SEPARATORS)
+
     try:
-        for header_row, line in enumerate(lines, 1):
-            for separator in _SEPARATORS:
-                names = read_header(line, separator)
-                if names is None:
-                    continue
-                rows = []
-                for row, text in enumerate(lines[header_row:], header_row + 1):
-                    cells = split_cells(_REMARK.sub("", text), separator)
-                    if _is_data(cells, names, numeric):
-                        rows.append((row, cells))
-                return CsvTable(header_row, names, rows)
+        for header_row, separator in product(range(1, len(lines) + 1), _SEPARATORS):
+            names = read_header(lines[header_row - 1], separator)
+            if names is None:
+                continue
+            rows = _rows_below(lines, header_row, separator)
+            rows = [(row, cells) for row, cells in rows if _is_data(cells, names, numeric)]
+            if any(is_header(row) for row, _ in takewhile(_lacks_numbers, rows)):
+                continue  # a title that happens to name the columns
+            if rows and _has_only_words(rows[0]):
+                return CsvTable(header_row, names, rows[0][1], rows[1:])
+            return CsvTable(header_row, names, [], rows)
     except csv.Error as error:
         raise InputError(f"is not a CSV file ({error})") from None
     return None
+
+
+def _rows_below(lines: list[str], header_row: int, separator: str) -> list[Row]:
+    numbered = enumerate(lines[header_row:], header_row + 1)
+    return [(row, split_cells(_REMARK.sub("", line), separator)) for row, line in numbered]
+
+
+def _lacks_numbers(row: Row) -> bool:
+    """A row of data has at least two: where or when, and the value."""
+    return sum(bool(_NUMBER.match(cell)) for cell in row[1]) < 2
+
+
+def _has_only_words(row: Row) -> bool:
+    """Whether no cell starts like a number, or like a spreadsheet's error in place of one."""
+    return not any(_NUMBER.match(cell) or cell.startswith("#") for cell in row[1])
 
 
 def _is_data(cells: list[str], names: list[str], numeric: Collection[str]) -> bool:

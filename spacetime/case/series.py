@@ -1,5 +1,7 @@
 """Functions of time from a logger's CSV file."""
 
+import logging
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,7 +11,12 @@ from spacetime.arrays import Array
 from spacetime.case.csv_table import CsvTable, bare_names, read_table, split_cells
 from spacetime.errors import InputError, suggestion
 
+log = logging.getLogger(__name__)
 _TIME_NAMES = ("t", "time")
+_TIME_WORD = re.compile(rf"\b({'|'.join(_TIME_NAMES)})\b", re.IGNORECASE)
+_NOT_SECONDS = re.compile(r"\b([mµun]s|min(ute)?s?|h|hrs?|hours?|d|days?)\b", re.IGNORECASE)
+# A name, with the unit in brackets that may follow it after a space.
+_SPACED_CELL = re.compile(r"[^\s\[(]+(?:\s*[\[(][^])]*[])])?")
 # Of the end time: what a logger that prints six digits may have rounded away.
 _TIME_TOLERANCE = 1e-5
 
@@ -63,9 +70,11 @@ def _time_columns(names: list[str], taken: list[int]) -> list[int]:
 
 
 def _header_cells(line: str, separator: str) -> list[str]:
-    if separator == " ":  # a unit after a space is not a column of its own
-        return bare_names(line, separator)
-    return split_cells(line.lstrip("# "), separator)
+    """With their units, which may be all that tells two columns apart."""
+    line = line.lstrip("# ")
+    if separator == " ":
+        return _SPACED_CELL.findall(line)
+    return split_cells(line, separator)
 
 
 def _find_table(path: Path, column: str) -> CsvTable:
@@ -73,6 +82,8 @@ def _find_table(path: Path, column: str) -> CsvTable:
     near_misses = []
 
     def read_header(line: str, separator: str) -> list[str] | None:
+        if not _TIME_WORD.search(line):  # spares a long log the slower tests below
+            return None
         names = _header_cells(line, separator)
         found = _matches(names, column)
         if len(names) < 2 or not _time_columns(names, []):
@@ -91,6 +102,15 @@ def _find_table(path: Path, column: str) -> CsvTable:
     raise InputError(f"no row names the columns; the header needs t (or time) and {column}")
 
 
+def _warn_of_time_unit(path: Path, table: CsvTable, clock: int) -> None:
+    """A case has no units, but most are in seconds while many logs are not."""
+    heading = " ".join([table.names[clock], *table.units[clock : clock + 1]])
+    if unit := _NOT_SECONDS.search(heading):
+        log.warning(
+            "%s: its times in '%s' are not converted, so the case must use that unit", path, unit[0]
+        )
+
+
 def read_series(path: Path, column: str) -> Series:
     """Read one column of a CSV file against its time column. ``InputError`` names a faulty row."""
     column = column.strip()
@@ -101,6 +121,7 @@ def read_series(path: Path, column: str) -> Series:
         if len(positions) != 1:
             raise InputError(f"row {table.header_row}: needs one {what}, and has {len(positions)}")
     numbers = table.numbers({"time": clocks[0], "value": found[0]})
+    _warn_of_time_unit(path, table, clocks[0])
     times = numbers["time"]
     # Some loggers put the newest row first.
     order = -1 if times[0] > times[-1] and (np.diff(times) < 0).all() else 1

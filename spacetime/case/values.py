@@ -183,7 +183,7 @@ class Tensor:
 
         Raises ``InputError`` if its size is not ``dimension``.
         """
-        rows = [self.parts] * dimension if self.is_scalar else as_list(self.parts)
+        rows: list[Any] = [self.parts] * dimension if self.is_scalar else as_list(self.parts)
         if len(rows) != dimension:
             what = "row(s)" if isinstance(rows[0], tuple) else "diagonal value(s)"
             raise InputError(

@@ -63,7 +63,6 @@ def test_overrides_reach_parameters_and_list_entries():
         ("objective.beta=0", "objective.beta: must be greater than 0"),
         ("objective.beta=x", "objective.beta: must be a constant"),
         ("objective.beta=nan", "objective.beta: nan is not finite"),
-        ("objective={}", "objective.beta: is required"),
         ("time.steps=2.5", "time.steps: must be a whole number"),
         ("mesh.cells=[4,0]", "mesh.cells[2]: must be greater than or equal to 1"),
         ("mesh.upper=[1]", "mesh.upper: needs 2 numbers"),
@@ -74,7 +73,7 @@ def test_overrides_reach_parameters_and_list_entries():
         ("problem.initial=z", "problem.initial: uses 'z'"),
         ("problem.diffusion=x-1", "problem.diffusion: must be positive"),
         ("problem.diffusion=1.9-t", "problem.diffusion: must be positive"),
-        ("problem.wind=[1,1]", "problem.wind: needs equation"),
+        ("problem.nonlinearity=s", "problem.nonlinearity: needs equation"),
         ("objective.target=[1,2]", "objective.target: needs one value, not 2"),
         ("exact.state=sqrt(-x)", "exact.state: 'sqrt(-x)' is not finite"),
         ("objective.region=x>5", "objective.region: 'x>5' is empty"),
@@ -92,6 +91,11 @@ def test_bad_input_gets_one_message(capsys, verb, setting, message):
     assert (status, out, len(errors)) == (2, "", 1)
     assert message in errors[0] and "heat-data.toml" in errors[0]
     assert "iteration" not in err and not list(Path().iterdir())
+
+
+def test_a_run_needs_beta(capsys):
+    status, _, err = in_process(capsys, "run", case_path("heat-data"), "--set", "objective={}")
+    assert status == 2 and "heat-data.toml: objective.beta: is required" in err
 
 
 def test_syntax_error_gives_its_line(capsys):

@@ -120,3 +120,23 @@ def test_symbolic_derivative_against_a_difference_quotient(text):
     np.testing.assert_allclose(
         at(slope, s), (at(given, s + 1e-6) - at(given, s - 1e-6)) / 2e-6, 1e-7
     )
+
+
+@pytest.mark.parametrize(
+    ("text", "jumps"),
+    [
+        ("2 * (x > 0.5)", True),
+        ("sin(t * inside)", True),
+        ("where(y, 1, 2)", True),
+        ("where(t > 1, z < 1, 0)", True),
+        ("not x", True),
+        ("x < t", True),
+        ("x * (t > 1)", False),
+        ("where(t > 1 and t < 2, x, y)", False),
+        ("x * (1 > 0)", False),
+        ("max(x, abs(y))", False),
+    ],
+)
+def test_only_a_condition_on_place_is_a_jump(text, jumps):
+    parameters = {"inside": Expression.parse("x**2 + y**2 < 1").root}
+    assert Expression.parse(text, parameters).jumps == jumps

@@ -45,6 +45,7 @@ def test_every_way_to_save_it(separator, decimal_comma, quoted, upper, title, ne
         "# x y t value\n0.25  1  0  -1.5e-3\n# a remark\n0.5 0.125 2 20.5",
         "x [m]  y [m]  t [s]  T [K]\n0.25 1 0 -1.5e-3 # cold\n0.5 0.125 2 20.5",
         "x/m,y/m,time/s,T\n0.25,1,0,-1.5e-3 # cold, as expected\n0.5,0.125,2,20.5",
+        "x,y,t,value\nm,m,s,K\n0.25,1,0,-1.5e-3\n0.5,0.125,2,20.5",
         "X,Y,T,TEMP\n0.25,1,0,-1.5e-3\n0.5,0.125,2,20.5",
     ],
 )
