@@ -7,21 +7,30 @@ import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
 
+_NEGLIGIBLE_FLOW = 1e-9  # of the largest; less is rounding on a facet along the wind
+_SHARE_DIGITS = 9  # rounding to these gives a cell whose feeders are all placed the share 0
+_LATE_FLOW = 1e-3  # an order follows a wind if at most this share of the flow runs against it
+_LEAST_CELLS = 0.02  # a direction that is best for a smaller share of the cells gets no sweep
+
 
 def downwind_order(inflow: Matrix) -> Array:
-    """Cells after those that feed them, where ``inflow[i, j]`` flows from j into i.
+    """Return an order of the cells in which each comes after those that feed it.
 
-    A closed streamline is cut at the cell that has the least share of its inflow outstanding.
+    ``inflow[i, j]`` flows from cell j into cell i. A closed streamline is cut at the cell that has
+    the least share of its inflow outstanding.
     """
     net = sp.csc_matrix((inflow - inflow.T).maximum(0))
-    net.data[net.data < 1e-9 * net.data.max(initial=0)] = 0
+    net.data[net.data < _NEGLIGIBLE_FLOW * net.data.max(initial=0)] = 0
     net.eliminate_zeros()
     total = np.ravel(net.sum(axis=1)).tolist()
     waiting = list(total)
-    starts, fed, amounts = net.indptr.tolist(), net.indices.tolist(), net.data.tolist()
+    starts = net.indptr.tolist()
+    fed = net.indices.tolist()
+    amounts = net.data.tolist()
     queue = [(float(flow > 0), cell) for cell, flow in enumerate(total)]
     heapq.heapify(queue)
-    is_placed, order = [False] * len(total), []
+    is_placed = [False] * len(total)
+    order = []
     while queue:
         _, cell = heapq.heappop(queue)
         if is_placed[cell]:
@@ -31,24 +40,26 @@ def downwind_order(inflow: Matrix) -> Array:
         for entry in range(starts[cell], starts[cell + 1]):
             other = fed[entry]
             waiting[other] -= amounts[entry]
-            heapq.heappush(queue, (round(waiting[other] / total[other], 9), other))
+            heapq.heappush(queue, (round(waiting[other] / total[other], _SHARE_DIGITS), other))
     return np.array(order)
 
 
 def _against(inflow: Matrix, order: Array) -> Array:
-    """For each cell, the inflow from cells that come later."""
-    entries, place = inflow.tocoo(), np.argsort(order)
+    """Return, for each cell, the inflow from cells that come later in the order."""
+    entries = inflow.tocoo()
+    place = np.argsort(order)
     is_late = place[entries.col] > place[entries.row]
     return np.bincount(entries.row, is_late * entries.data, len(order))
 
 
 def sweep_orders(inflows: list[Matrix], centres: Array) -> list[Array]:
-    """One order that follows all the winds, if there is one.
+    """Return the orders of the cells for Gauss–Seidel sweeps, given the inflows of some winds.
 
-    For a wind that circles or turns, those diagonal directions that some of the cells need.
+    That is one order if it follows all the winds. For a wind that circles or turns, it is the
+    cells sorted along each diagonal direction that suits some of them best.
     """
     order = downwind_order(sum(inflows[1:], inflows[0]))
-    if all(_against(inflow, order).sum() <= 1e-3 * inflow.sum() for inflow in inflows):
+    if all(_against(inflow, order).sum() <= _LATE_FLOW * inflow.sum() for inflow in inflows):
         return [order]
     dimension = centres.shape[1]
     gray_codes = [code ^ code >> 1 for code in range(2**dimension)]  # neighbours follow each other
@@ -56,4 +67,4 @@ def sweep_orders(inflows: list[Matrix], centres: Array) -> list[Array]:
     orders = [np.argsort(centres @ sign, kind="stable") for sign in signs]
     misses = [np.concatenate([_against(inflow, order) for inflow in inflows]) for order in orders]
     best_for = np.bincount(np.argmin(misses, axis=0), minlength=len(orders))
-    return [o for o, count in zip(orders, best_for, strict=True) if count > 0.02 * best_for.sum()]
+    return [orders[k] for k in np.flatnonzero(best_for > _LEAST_CELLS * best_for.sum())]

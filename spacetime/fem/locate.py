@@ -7,19 +7,27 @@ import scipy.sparse as sp
 from scipy.spatial import cKDTree
 
 from spacetime.arrays import Array, Matrix
-from spacetime.fem.quadrature import adjugate_and_determinant
 from spacetime.fem.space import Space
+from spacetime.mesh.geometry import adjugate_and_determinant
 from spacetime.mesh.mesh import Mesh
+
+_NEWTON_STEPS = 12  # ample for a point in a convex cell, where convergence is quadratic
+_NEWTON_TOLERANCE = 1e-12  # on the step, in reference coordinates
+# Iterates stay within one cell of the reference cell; a point beyond that is simply outside.
+_LOWEST = -1
+_HIGHEST = 2
+_ROUNDING_SLACK = 1e-9  # keeps a point on the boundary inside, though its coordinates are rounded
 
 
 def _candidates(mesh: Mesh, points: Array, slack: float) -> tuple[Array, Array]:
-    """Pairs of a cell and a point in its bounding box, widened by ``slack`` of its size."""
+    """Return pairs of a cell and a point in its bounding box, widened by ``slack`` of its size."""
     corners = mesh.points[mesh.cells]
-    low, high = corners.min(axis=1), corners.max(axis=1)
-    centres, reach = (low + high) / 2, (high - low) * (0.5 + slack)
-    near = np.flatnonzero(
-        ((centres + reach >= points.min(0)) & (centres - reach <= points.max(0))).all(1)
-    )
+    low = corners.min(axis=1)
+    high = corners.max(axis=1)
+    centres = (low + high) / 2
+    reach = (high - low) * (0.5 + slack)
+    overlaps = (centres + reach >= points.min(axis=0)) & (centres - reach <= points.max(axis=0))
+    near = np.flatnonzero(overlaps.all(axis=1))
     found = cKDTree(points).query_ball_point(centres[near], reach[near].max(axis=1), p=np.inf)
     cells = np.repeat(near, [*map(len, found)])
     which = np.fromiter(chain.from_iterable(found), int, len(cells))
@@ -28,22 +36,27 @@ def _candidates(mesh: Mesh, points: Array, slack: float) -> tuple[Array, Array]:
 
 
 def _reference_points(mesh: Mesh, cells: Array, points: Array) -> Array:
-    corners, shape = mesh.points[mesh.cells[cells]], mesh.shape
+    """Return the reference coordinates of each point in its cell, by Newton's method."""
+    corners = mesh.points[mesh.cells[cells]]
+    shape = mesh.shape
     reference = np.tile(shape.nodes(1).mean(axis=0), (len(cells), 1))
-    for _ in range(1 if shape.is_simplex else 12):
+    for _ in range(1 if shape.is_simplex else _NEWTON_STEPS):
         values, gradients = shape.basis(1, reference)
         adjugate, determinant = adjugate_and_determinant(corners.swapaxes(1, 2) @ gradients)
         miss = points - np.einsum("cv,cvd->cd", values, corners)
         with np.errstate(all="ignore"):
             step = np.nan_to_num((adjugate @ miss[..., None])[..., 0] / determinant[:, None])
-        reference = np.clip(reference + step, -1, 2)
-        if np.abs(step[(reference > -1).all(1) & (reference < 2).all(1)]).max(initial=0) < 1e-12:
+        reference = np.clip(reference + step, _LOWEST, _HIGHEST)
+        is_free = ((reference > _LOWEST) & (reference < _HIGHEST)).all(axis=1)
+        if np.abs(step[is_free]).max(initial=0) < _NEWTON_TOLERANCE:
             break
     return reference
 
 
-def sampling_matrix(space: Space, points: Array, slack: float = 1e-9) -> tuple[Matrix, Array]:
-    """The matrix that evaluates a function at the points, and which of them lie in the mesh.
+def sampling_matrix(
+    space: Space, points: Array, slack: float = _ROUNDING_SLACK
+) -> tuple[Matrix, Array]:
+    """Return the matrix that evaluates a function at the points, and which lie in the mesh.
 
     A point outside by at most ``slack`` of a cell counts as inside. The others get zero.
     """
@@ -60,6 +73,8 @@ def sampling_matrix(space: Space, points: Array, slack: float = 1e-9) -> tuple[M
     is_found = np.isin(np.arange(len(points)), which[best])
     if not len(best):
         return sp.csr_matrix((len(points), space.size)), is_found
-    values, dofs = mesh.shape.basis(space.degree, reference[best])[0], space.dofs[cells[best]]
-    entries = values.ravel(), (np.repeat(which[best], dofs.shape[1]), dofs.ravel())
+    values = mesh.shape.basis(space.degree, reference[best])[0]
+    dofs = space.dofs[cells[best]]
+    rows = np.repeat(which[best], dofs.shape[1])
+    entries = (values.ravel(), (rows, dofs.ravel()))
     return sp.csr_matrix(entries, (len(points), space.size)), is_found

@@ -11,18 +11,23 @@ from spacetime.parallel.communicator import Communicator
 
 
 def _bisect(centres: Array, cells: Array, ranks: range, owners: Array) -> None:
+    """Fill in ``owners[cells]``, cutting the cells across their longest extent."""
     if len(ranks) == 1:
         owners[cells] = ranks[0]
         return
     along = centres[cells, np.ptp(centres[cells], axis=0).argmax()]
-    cells, half = cells[np.argsort(along, kind="stable")], len(ranks) // 2
+    cells = cells[np.argsort(along, kind="stable")]
+    half = len(ranks) // 2
     cut = len(cells) * half // len(ranks)
     _bisect(centres, cells[:cut], ranks[:half], owners)
     _bisect(centres, cells[cut:], ranks[half:], owners)
 
 
 def divided(mesh: Mesh, comm: Communicator) -> Mesh:
-    """By recursive coordinate bisection. A rank assembles its own cells and their neighbours."""
+    """Return the mesh with its cells given to the ranks by recursive coordinate bisection.
+
+    Every rank keeps the whole mesh, and assembles its own cells and those that touch them.
+    """
     if len(mesh.cells) < 2 * comm.size:
         raise InputError(
             f"solver.space_ranks: {len(mesh.cells)} cells are too few for {comm.size} ranks"

@@ -1,49 +1,68 @@
 """The mesh that a case asks for. Its size is known before it is built."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from spacetime.case.schema import MeshTable
 from spacetime.mesh.mesh import Mesh, box_mesh
 from spacetime.mesh.refinement import refined
-from spacetime.mesh.shapes import BOX_SHAPES, Shape
+from spacetime.mesh.shapes import BOX_SHAPES, SIMPLEX_SHAPES, Shape
+from spacetime.mesh.splitting import split_into_simplices
 
 
 @dataclass(frozen=True)
 class Domain:
+    """A case's ``[mesh]`` table: a box or a file, scaled, split and refined as it says."""
+
     table: MeshTable
+
+    def _scaled_and_split(self, mesh: Mesh) -> Mesh:
+        if self.table.simplices:
+            mesh = split_into_simplices(mesh)
+        return replace(mesh, points=self.table.scale * mesh.points)
 
     @cached_property
     def _from_file(self) -> Mesh:
+        """The file's mesh, before refinement."""
         from spacetime.mesh.files import read_mesh  # meshio is slow to import
 
         assert self.table.file is not None
-        return read_mesh(self.table.file)
+        return self._scaled_and_split(read_mesh(self.table.file))
 
     @property
     def box_cells(self) -> list[int]:
+        """The intervals along each axis of a box, after refinement; empty for a file."""
         return [count << self.table.refine for count in self.table.cells or ()]
 
     @property
     def shape(self) -> Shape:
-        return self._from_file.shape if self.table.file else BOX_SHAPES[len(self.box_cells)]
+        """The shape of the cells."""
+        if self.table.file:
+            return self._from_file.shape
+        shapes = SIMPLEX_SHAPES if self.table.simplices else BOX_SHAPES
+        return shapes[len(self.box_cells)]
 
     @property
     def counts(self) -> tuple[int, int]:
-        """Cells and vertices; for a refined file the vertices are an estimate."""
+        """The numbers of cells and vertices; for a refined file the vertices are an estimate."""
+        dimension = self.shape.dimension
+        cells_per_vertex = math.factorial(dimension) if self.shape.is_simplex else 1
         if not self.table.file:
-            return math.prod(self.box_cells), math.prod(n + 1 for n in self.box_cells)
-        mesh, dimension = self._from_file, self.shape.dimension
-        cells = len(mesh.cells) << dimension * self.table.refine
-        inner = len(mesh.cells) // (math.factorial(dimension) if self.shape.is_simplex else 1)
-        outer = max(len(mesh.points) - inner, 0)
+            cells = cells_per_vertex * math.prod(self.box_cells)
+            return cells, math.prod(n + 1 for n in self.box_cells)
+        mesh = self._from_file
         refine = self.table.refine
+        cells = len(mesh.cells) << dimension * refine
+        # Inner vertices multiply like the cells, and the others like the boundary facets.
+        inner = len(mesh.cells) // cells_per_vertex
+        outer = max(len(mesh.points) - inner, 0)
         return cells, (inner << dimension * refine) + (outer << (dimension - 1) * refine)
 
     def build(self) -> Mesh:
+        """Return the mesh. A file's cells are split before they are refined."""
         if not self.table.file:
-            return box_mesh(self.box_cells, *self.table.corners)
+            return self._scaled_and_split(box_mesh(self.box_cells, *self.table.corners))
         mesh = self._from_file
         for _ in range(self.table.refine):
             mesh = refined(mesh)

@@ -9,31 +9,45 @@ from skfem.quadrature import get_quadrature
 
 from spacetime.arrays import Array
 
+_WEIGHT_DIGITS = 12  # rounding to these makes the weights 0, 1/8, 1/4, 1/2 and 1 exact
+
 
 @dataclass(frozen=True)
 class Shape:
+    """A reference cell with its Lagrange elements of degree 1 and 2."""
+
     name: str  # as meshio spells it
     elements: tuple[Any, ...]  # by degree, from 1
-    facet: "Shape | None"
+    facet: "Shape | None"  # None where the facets are points
 
     @property
     def dimension(self) -> int:
+        """The number of space dimensions."""
         return self.nodes(1).shape[1]
 
     @property
     def is_simplex(self) -> bool:
+        """Whether this is a line, a triangle or a tetrahedron."""
         return len(self.nodes(1)) == self.dimension + 1
 
     @property
     def facets(self) -> Array:
-        """``[facet, vertex]``, in the vertex order of the facet's own shape."""
+        """The vertices ``[facet, vertex]`` of the facets, in the order of the facet's own shape."""
         return np.array(self.elements[0].refdom.facets)
 
     def nodes(self, degree: int) -> Array:
+        """Return the reference coordinates ``[node, axis]`` of an element's nodes."""
         return np.asarray(self.elements[degree - 1].doflocs)
 
+    def vertex_weights(self, degree: int) -> Array:
+        """Return the values ``[node, vertex]`` of the degree-one basis at an element's nodes."""
+        return self.basis(1, self.nodes(degree))[0].round(_WEIGHT_DIGITS)
+
     def basis(self, degree: int, points: Array) -> tuple[Array, Array]:
-        """Values ``[..., node]`` and gradients ``[..., node, axis]`` at ``points[..., axis]``."""
+        """Return an element's values ``[..., node]`` and gradients ``[..., node, axis]``.
+
+        Both the points ``[..., axis]`` and the gradients are in reference coordinates.
+        """
         flat = points.reshape(-1, self.dimension).T
         element = self.elements[degree - 1]
         pairs = [element.lbasis(flat, node) for node in range(len(self.nodes(degree)))]
@@ -43,12 +57,12 @@ class Shape:
         return values.reshape(*lead, len(pairs)), gradients.reshape(*lead, *gradients.shape[1:])
 
     def quadrature(self, order: int) -> tuple[Array, Array]:
-        """Points and positive weights that integrate polynomials of that degree."""
+        """Return points and positive weights that integrate polynomials of degree ``order``."""
         points, weights = get_quadrature(self.elements[0].refdom, max(order, 2))
         return (points.T, weights) if weights.min() > 0 else self.quadrature(order + 1)
 
     def facet_quadrature(self, order: int) -> tuple[Array, Array, Array]:
-        """Weights, and the values and gradients of the facet's vertex functions."""
+        """Return a facet's weights, and its degree-one basis and gradients at the points."""
         if self.facet is None:
             return np.ones(1), np.ones((1, 1)), np.zeros((1, 1, 0))
         points, weights = self.facet.quadrature(order)
@@ -61,6 +75,7 @@ QUADRILATERAL = Shape("quad", (skfem.ElementQuad1(), skfem.ElementQuad2()), LINE
 TETRAHEDRON = Shape("tetra", (skfem.ElementTetP1(), skfem.ElementTetP2()), TRIANGLE)
 HEXAHEDRON = Shape("hexahedron", (skfem.ElementHex1(), skfem.ElementHex2()), QUADRILATERAL)
 BOX_SHAPES = {1: LINE, 2: QUADRILATERAL, 3: HEXAHEDRON}
+SIMPLEX_SHAPES = {1: LINE, 2: TRIANGLE, 3: TETRAHEDRON}
 SHAPES = {s.name: s for s in (LINE, TRIANGLE, QUADRILATERAL, TETRAHEDRON, HEXAHEDRON)}
 
 # Reference coordinates of the nodes, doubled, as digits. Vertices come first.
@@ -75,13 +90,13 @@ _VTK_NODES = {
 
 
 def vtk_order(shape: Shape, degree: int) -> Array:
-    """For each of VTK's nodes, the shape's own."""
+    """Return, for each node of an element in VTK's order, its number in the shape's order."""
     own = ["".join(map(str, node)) for node in (2 * shape.nodes(degree)).astype(int)]
     return np.array([own.index(node) for node in _VTK_NODES[shape.name].split()[: len(own)]])
 
 
 def vtk_cells(shape: Shape | None, degree: int, dofs: Array) -> tuple[str, Array]:
-    """The cell type, as meshio names it, and the reordered cells."""
+    """Return meshio's name for the cell type, and ``dofs[cell, node]`` in VTK's order."""
     if shape is None:
         return "vertex", dofs
     name = shape.name if degree == 1 else f"{shape.name}{dofs.shape[1]}"

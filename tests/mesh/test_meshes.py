@@ -16,7 +16,8 @@ from spacetime.mesh.refinement import refined
 
 GRID = np.array([[i / 2, j / 2, 0] for j in range(3) for i in range(3)] + [[9, 9, 9]])
 QUADS = np.array([[0, 1, 4, 3], [1, 4, 5, 2], [3, 4, 7, 6], [4, 5, 8, 7]])  # one is clockwise
-LEFT, BOTTOM = np.array([[0, 3], [3, 6]]), np.array([[0, 1], [1, 2]])
+LEFT = np.array([[0, 3], [3, 6]])
+BOTTOM = np.array([[0, 1], [1, 2]])
 NAMES = {"Inlet": [1, 1], "walls": [2, 1], "west": [1, 2]}
 
 
@@ -82,6 +83,48 @@ def test_binary_gmsh_41_without_groups():
     by_place = "x < 0.01", "ymin", "x < 0.5"
     box = solve(problem({"cells": [2, 2]}, *by_place)).objective
     assert solve(problem({"file": "m.msh"}, *by_place)).objective == pytest.approx(box, rel=1e-9)
+
+
+def test_gmsh_41_with_sparse_node_tags_parameters_and_comments():
+    text = """$Comments
+        $Nodes
+        $EndComments
+        $MeshFormat
+        4.1 0 8
+        $EndMeshFormat
+        $Nodes
+        1 3 5 9000000000
+        2 1 1 3
+        9000000000 5 70
+        0 0 0 0.1 0.2
+        2 0 0 0.3 0.4
+        0 3 0 0.5 0.6
+        $EndNodes
+        $Elements
+        1 1 1 1
+        2 1 2 1
+        1 5 70 9000000000
+        $EndElements"""
+    Path("m.msh").write_text("\r\n".join(line.strip() for line in text.splitlines()))
+    mesh = read_mesh(Path("m.msh"))
+    assert mesh.points[mesh.cells].tolist() == [[[2, 0], [0, 3], [0, 0]]]
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("", "cannot be read"),
+        (gmsh_41()[:-30], "ends early"),
+        (gmsh_41().split("$Elements")[0], "lacks the section"),
+        (gmsh_41().replace("1 5 6 9 8", "1 5 6 99 8"), "nodes which do not exist"),
+        (gmsh_41().replace("$Nodes", "$PartitionedEntities\n$Nodes"), "partitioned"),
+    ],
+    ids=["empty", "cut", "no elements", "unknown node", "partitioned"],
+)
+def test_unusable_gmsh_41(text, cause):
+    Path("m.msh").write_text(text)
+    with pytest.raises(spacetime.InputError, match=f"mesh.file: .*m.msh.*{cause}"):
+        read_mesh(Path("m.msh"))
 
 
 def test_unknown_group_lists_the_others():
@@ -159,7 +202,8 @@ def write_unit_box(kind):
 def test_order_on_every_cell_shape(kind, equation):
     write_unit_box(kind)
     axes = (x, y) if kind in ("triangle", "quad") else (x, y, z)
-    bump, wind = np.prod([sin(pi * axis) for axis in axes]), [1 + axis for axis in axes]
+    bump = np.prod([sin(pi * axis) for axis in axes])
+    wind = [1 + axis for axis in axes]
     if equation == "stokes":
         state = curl(exp(x + axes[-1] / 2) * sin(y)).tolist() + [[sin(x + y)]] * (len(axes) - 2)
         case = manufactured(equation, Matrix(state), 0 * Matrix(state), steady=True)
