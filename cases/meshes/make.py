@@ -46,7 +46,7 @@ def overlay(shapes: Sequence[tuple[str | None, int]]) -> dict[str, set[int]]:
     """
     surfaces = [(SURFACE, tag) for _, tag in shapes]
     _, pieces = occ.fragment(surfaces[:1], surfaces[1:])
-    owners = {}
+    owners: dict[tuple[int, int], str | None] = {}
     for (name, _), own in zip(shapes, pieces, strict=True):
         owners |= {piece: name if piece in pieces[0] else None for piece in own}
     occ.remove([piece for piece, name in owners.items() if name is None], recursive=True)

@@ -138,7 +138,7 @@ class Mesh:
             return self.boundary
         members = np.concatenate(list(self.facet_groups.values()))
         # Only cells that touch a group are searched, which in a large mesh are few.
-        is_near = np.isin(self.cells, members).any(axis=1)
+        is_near = np.any(np.isin(self.cells, members), axis=1)
         inner = self._pairing.first
         inner = inner[is_near[inner // len(self.shape.facets)]]
         inner = inner[_is_among(self._facets(inner).vertices, members)]

@@ -53,7 +53,7 @@ def _facet_children(shape: Shape) -> Array:
     weights = shape.vertex_weights(2)
     children = []
     for facet in shape.facets:
-        is_on_facet = ~np.delete(weights, facet, axis=1).any(axis=1)
+        is_on_facet = ~np.any(np.delete(weights, facet, axis=1), axis=1)
         children.append(candidates[is_on_facet[candidates].all(axis=1)])
     return np.array(children)
 

@@ -15,8 +15,8 @@ from spacetime.mesh.mesh import box_mesh
 from spacetime.mesh.shapes import vtk_cells
 
 
-def domain(**keys):
-    return Domain(MeshTable.model_validate(keys))
+def domain(simplices=False, **keys):
+    return Domain(MeshTable.model_validate(keys).model_copy(update={"simplices": simplices}))
 
 
 def write_shuffled_box(cells):
@@ -44,7 +44,9 @@ def test_box_of_simplices(cells, shape, count, sides):
     assert box.shape.name == mesh.shape.name == shape
     assert box.counts == (count, len(mesh.points))
     assert len(mesh.boundary) == sides  # a face that its two cells cut differently would add four
-    assert cell_volumes(mesh) == pytest.approx([2e-3 ** len(cells) / count] * count, abs=0)
+    assert cell_volumes(mesh) == pytest.approx(
+        [2e-3 ** len(cells) / count] * count, rel=1e-12, abs=0
+    )
 
 
 def test_scale_moves_both_corners_of_a_box():
