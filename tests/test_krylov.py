@@ -56,7 +56,8 @@ def test_stored_directions_survive_a_preconditioner_that_changes():
 def test_minres():
     x = B.copy()
     definite = AXES * (SPREAD / abs(SPECTRUM)) @ AXES.T
-    assert minres(system(definite.__matmul__), x, x, 1e-11, 200, Workspace()) < 80
+    applications, converged = minres(system(definite.__matmul__), x, x, 1e-11, 200, Workspace())
+    assert converged and applications < 80
     assert distance(x, np.linalg.solve(A, B)) < 1e-9
 
 

@@ -3,14 +3,14 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from spacetime.backends.interface import Backend
+from spacetime.backends.interface import Backend, Coarsening
 from spacetime.backends.native.backend import NativeBackend
 from spacetime.case.schema import Solver
-from spacetime.discretization.equation import Equation
 from spacetime.errors import is_on_every_rank
 
 
 def require_backend(options: Solver) -> None:
+    """Raise InputError if the backend is not installed or its options are malformed."""
     if options.uses_petsc:
         from spacetime.backends.petsc.library import parse_options
 
@@ -18,13 +18,14 @@ def require_backend(options: Solver) -> None:
 
 
 @contextmanager
-def backend_for(equation: Equation, options: Solver) -> Iterator[Backend]:
+def backend_for(coarsening: Coarsening, options: Solver) -> Iterator[Backend]:
+    """The backend that ``options`` names, closed when the block ends."""
     if options.uses_petsc:
         from spacetime.backends.petsc.backend import PetscBackend
 
-        backend: Backend = PetscBackend(equation, options.petsc_options)
+        backend: Backend = PetscBackend(coarsening, options.petsc_options)
     else:
-        backend = NativeBackend(equation.coarsening)
+        backend = NativeBackend(coarsening)
     try:
         yield backend
     except BaseException as error:

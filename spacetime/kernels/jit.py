@@ -60,7 +60,8 @@ def _variant(function: Any, suffix: str) -> Any:
     folder = cache_folder()
     if folder is None or not any(folder.glob(f"*/*.{copy.__qualname__}-*.nbc")):
         _announce()
-    users_folder, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+    users_folder = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(folder)
     try:
         return numba.njit(copy, cache=folder is not None, **_OPTIONS)
     finally:
@@ -68,11 +69,17 @@ def _variant(function: Any, suffix: str) -> Any:
 
 
 def kernel(function: Function) -> Function:
-    """Compile ``function`` for each combination of array types that it is called with."""
+    """Compile ``function`` for each combination of array types that it is called with.
+
+    If the last argument is a chunk of one lane, all arrays of one lane lose that axis, so that
+    the operations of ``simd`` compile to scalar code.
+    """
     variants: dict[tuple[Any, ...], Any] = {}
 
     @wraps(function)
     def call(*arguments: Any) -> Any:
+        if _has_one_lane(arguments[-1]):
+            arguments = tuple([a[..., 0] if _has_one_lane(a) else a for a in arguments])
         key = tuple([(a.dtype.char, a.ndim) for a in arguments if type(a) is np.ndarray])
         if key not in variants:
             # Type codes differ by letter case alone, which some file systems ignore.
@@ -81,3 +88,7 @@ def kernel(function: Function) -> Function:
         return variants[key](*arguments)
 
     return cast(Function, call)
+
+
+def _has_one_lane(argument: Any) -> bool:
+    return type(argument) is np.ndarray and argument.ndim > 1 and argument.shape[-1] == 1

@@ -2,6 +2,9 @@
 
 Plain Numba loops keep their accumulators in memory; these keep them in registers. LLVM splits
 the vectors to whatever width the processor has, so nothing here needs AVX-512.
+
+A row of a 1D array is a plain number, which counts for every lane when it meets a row of lanes.
+So one kernel serves constant and varying coefficients, and chunks of one lane as scalar code.
 """
 
 import operator
@@ -20,6 +23,8 @@ _FUSABLE = ("contract",)
 
 
 class Lanes(types.Type):
+    """The Numba type of one number for each lane."""
+
     def __init__(self, dtype: Any) -> None:
         self.dtype = dtype
         super().__init__(name=f"Lanes({dtype})")
@@ -52,38 +57,51 @@ def _row_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> 
     return builder.bitcast(start, context.get_value_type(Lanes(array.dtype)).as_pointer())
 
 
+def _row_type(array: Any) -> Any:
+    return array.dtype if array.ndim == 1 else Lanes(array.dtype)
+
+
+def _converted(context: Any, builder: Any, value: Any, given: Any, wanted: Any) -> Any:
+    if given == wanted:
+        return value
+    if isinstance(wanted, Lanes):
+        return _splat(builder, context.cast(builder, value, given, wanted.dtype))
+    return context.cast(builder, value, given, wanted)
+
+
 @intrinsic
 def load(_: Any, array: Any, row: Any) -> Any:
-    """A row of a C-ordered ``[row, lane]`` array, or an entry of a 1D array in every lane."""
+    """A row of a C-ordered ``[row, lane]`` array, or an entry of a 1D array."""
     if array.layout != "C":
         return None
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        value = builder.load(_row_pointer(context, builder, signature, arguments), align=4)
-        return _splat(builder, value) if array.ndim == 1 else value
+        return builder.load(_row_pointer(context, builder, signature, arguments), align=4)
 
-    return Lanes(array.dtype)(array, row), build
+    return _row_type(array)(array, row), build
 
 
 @intrinsic
 def store(_: Any, array: Any, row: Any, value: Any) -> Any:
-    if array.layout != "C" or array.ndim != 2 or value.dtype != array.dtype:
+    """Set a row of a C-ordered ``[row, lane]`` array, or an entry of a 1D array."""
+    if array.layout != "C" or (isinstance(value, Lanes) and value != _row_type(array)):
         return None
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _row_pointer(context, builder, signature, arguments), align=4)
+        stored = _converted(context, builder, arguments[2], value, _row_type(array))
+        builder.store(stored, _row_pointer(context, builder, signature, arguments), align=4)
 
     return types.void(array, row, value), build
 
 
 @intrinsic
 def filled(_: Any, like: Any, number: Any) -> Any:
-    """``number`` in every lane, in the precision of the array ``like``."""
+    """``number`` in every lane, with the precision and the lanes of the array ``like``."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _splat(builder, context.cast(builder, arguments[1], number, like.dtype))
+        return _converted(context, builder, arguments[1], number, signature.return_type)
 
-    return Lanes(like.dtype)(like, number), build
+    return _row_type(like)(like, number), build
 
 
 def _delay(distance: int) -> Any:
@@ -93,6 +111,9 @@ def _delay(distance: int) -> Any:
 
         def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
             lanes, entering, is_forward = arguments
+            entering = _converted(context, builder, entering, fill, value)
+            if not isinstance(value, Lanes):
+                return entering
             result = cgutils.alloca_once(builder, lanes.type)
             with builder.if_else(is_forward) as (later, earlier):
                 with later:
@@ -108,7 +129,10 @@ def _delay(distance: int) -> Any:
     return delayed
 
 
-delay_1, delay_2, delay_4, delay_8 = (_delay(distance) for distance in (1, 2, 4, 8))
+delay_1 = _delay(1)
+delay_2 = _delay(2)
+delay_4 = _delay(4)
+delay_8 = _delay(8)
 
 
 @intrinsic
@@ -116,32 +140,59 @@ def leaving(_: Any, value: Any, forward: Any) -> Any:
     """The lane that ``delay_1`` pushes out."""
 
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        last, first = (builder.extract_element(arguments[0], _INDEX(i)) for i in (LANES - 1, 0))
+        if not isinstance(value, Lanes):
+            return arguments[0]
+        first = builder.extract_element(arguments[0], _INDEX(0))
+        last = builder.extract_element(arguments[0], _INDEX(LANES - 1))
         return builder.select(arguments[1], last, first)
 
-    return value.dtype(value, types.boolean), build
+    return getattr(value, "dtype", value)(value, types.boolean), build
+
+
+@intrinsic
+def lane_sum(_: Any, value: Any) -> Any:
+    """The sum of all lanes, in float64."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        if not isinstance(value, Lanes):
+            return context.cast(builder, arguments[0], value, types.float64)
+        total = context.get_constant(types.float64, 0.0)
+        for lane in range(LANES):
+            term = builder.extract_element(arguments[0], _INDEX(lane))
+            term = context.cast(builder, term, value.dtype, types.float64)
+            total = builder.fadd(total, term, flags=("reassoc",))
+        return total
+
+    return types.float64(value), build
 
 
 @intrinsic
 def clip(_: Any, value: Any, lower: Any, upper: Any) -> Any:
+    """``value`` moved to the nearer bound in the lanes where it lies outside them."""
+
     def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        lanes, least, most = arguments
-        lanes = builder.select(builder.fcmp_ordered("<", lanes, least), least, lanes)
+        least = _converted(context, builder, arguments[1], lower, value)
+        most = _converted(context, builder, arguments[2], upper, value)
+        lanes = builder.select(builder.fcmp_ordered("<", arguments[0], least), least, arguments[0])
         return builder.select(builder.fcmp_ordered(">", lanes, most), most, lanes)
 
-    return value(value, value, value), build
+    return value(value, lower, upper), build
 
 
 def _define(instruction: str, *operators: Callable[..., Any]) -> None:
     @intrinsic
     def lanewise(_: Any, left: Any, right: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return getattr(builder, instruction)(*arguments, flags=_FUSABLE)
+        result = left if isinstance(left, Lanes) else right
 
-        return left(left, right), build
+        def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            first = _converted(context, builder, arguments[0], left, result)
+            second = _converted(context, builder, arguments[1], right, result)
+            return getattr(builder, instruction)(first, second, flags=_FUSABLE)
+
+        return result(left, right), build
 
     def select(left: Any, right: Any) -> Any:
-        if isinstance(left, Lanes) and left == right:
+        if {side for side in (left, right) if not isinstance(side, types.Float)} in _ONE_TYPE:
             return lambda left, right: lanewise(left, right)
         return None
 
@@ -149,6 +200,8 @@ def _define(instruction: str, *operators: Callable[..., Any]) -> None:
         overload(symbol, strict=False)(select)
 
 
+_ONE_TYPE = [{Lanes(types.float32)}, {Lanes(types.float64)}]  # precisions do not mix in lanes
 _define("fadd", operator.add, operator.iadd)
 _define("fsub", operator.sub, operator.isub)
 _define("fmul", operator.mul)
+_define("fdiv", operator.truediv)

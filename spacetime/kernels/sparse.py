@@ -31,9 +31,11 @@ FACTORS = 6  # per diagonal block: the inverse of now, four powers of inverse ·
 def _row_sum(start: int, stop: int, columns: Array, values: Array, x: Array) -> Any:
     # Independent sums hide the latency of the multiply-adds.
     a = b = c = filled(x, 0)
-    p, end = uint64(start), uint64(stop)
+    p = uint64(start)
+    end = uint64(stop)
     while p + uint64(2) < end:
-        q, r = p + uint64(1), p + uint64(2)
+        q = p + uint64(1)
+        r = p + uint64(2)
         a += load(values, p) * load(x, columns[p])
         b += load(values, q) * load(x, columns[q])
         c += load(values, r) * load(x, columns[r])
@@ -47,10 +49,12 @@ def _row_sum(start: int, stop: int, columns: Array, values: Array, x: Array) -> 
 @inlined
 def _row_sums(start: int, stop: int, columns: Array, now: Array, before: Array, x: Array) -> Any:
     now_a = now_b = before_a = before_b = filled(x, 0)
-    p, end = uint64(start), uint64(stop)
+    p = uint64(start)
+    end = uint64(stop)
     while p + uint64(1) < end:
         q = p + uint64(1)
-        first, second = load(x, columns[p]), load(x, columns[q])
+        first = load(x, columns[p])
+        second = load(x, columns[q])
         now_a += load(now, p) * first
         before_a += load(before, p) * first
         now_b += load(now, q) * second
@@ -76,9 +80,18 @@ def product(
 
 @kernel
 def step_product(
-    starts: Array, stops: Array, columns: Array, now: Array, before: Array, forward: bool,
-    carry: Array, x: Array, sign: float, base: Array, out: Array,
-) -> None:  # fmt: skip
+    starts: Array,
+    stops: Array,
+    columns: Array,
+    now: Array,
+    before: Array,
+    forward: bool,
+    carry: Array,
+    x: Array,
+    sign: float,
+    base: Array,
+    out: Array,
+) -> None:
     """``out = base + sign · (step operator x)``; an empty ``base`` is zero."""
     factor = filled(x, sign)
     for i in range(len(out)):
@@ -90,9 +103,18 @@ def step_product(
 
 @kernel
 def point_sweep(
-    starts: Array, stops: Array, columns: Array, now: Array, before: Array, forward: bool,
-    carry: Array, factors: Array, from_zero: bool, b: Array, x: Array,
-) -> None:  # fmt: skip
+    starts: Array,
+    stops: Array,
+    columns: Array,
+    now: Array,
+    before: Array,
+    forward: bool,
+    carry: Array,
+    factors: Array,
+    from_zero: bool,
+    b: Array,
+    x: Array,
+) -> None:
     """Relax each dof over all the steps at once: ascending from zero, or else descending.
 
     The recurrence in time of one dof is solved by recursive doubling across the lanes.
@@ -105,10 +127,11 @@ def point_sweep(
         f = i * uint64(FACTORS)
         change = load(b, i) - current + delay_1(passed_on, load(carry, i), forward)
         change = load(factors, f) * change
-        change += load(factors, f + uint64(1)) * delay_1(change, zero, forward)
-        change += load(factors, f + uint64(2)) * delay_2(change, zero, forward)
-        change += load(factors, f + uint64(3)) * delay_4(change, zero, forward)
-        change += load(factors, f + uint64(4)) * delay_8(change, zero, forward)
+        if x.ndim > 1:
+            change += load(factors, f + uint64(1)) * delay_1(change, zero, forward)
+            change += load(factors, f + uint64(2)) * delay_2(change, zero, forward)
+            change += load(factors, f + uint64(3)) * delay_4(change, zero, forward)
+            change += load(factors, f + uint64(4)) * delay_8(change, zero, forward)
         store(x, i, change if from_zero else load(x, i) + change)
         carry[i] = leaving(passed_on + load(factors, f + uint64(5)) * change, forward)
 
@@ -123,16 +146,28 @@ def _dense_row(factors: Array, start: int, size: int, x: Array) -> Any:
 
 @kernel
 def block_sweep(
-    starts: Array, stops: Array, columns: Array, now: Array, before: Array, forward: bool,
-    carry: Array, factors: Array, order: Array, work: Array, b: Array, x: Array,
-) -> None:  # fmt: skip
+    starts: Array,
+    stops: Array,
+    columns: Array,
+    now: Array,
+    before: Array,
+    forward: bool,
+    carry: Array,
+    factors: Array,
+    order: Array,
+    work: Array,
+    b: Array,
+    x: Array,
+) -> None:
     """As ``point_sweep``, for blocks of consecutive dofs taken in the given order.
 
     ``work`` is ``[3, block size, lane]``.
     """
     zero = filled(x, 0)
     size = work.shape[1]
-    given, change, passing = work[0], work[1], work[2]
+    given = work[0]
+    change = work[1]
+    passing = work[2]
     for block in order:
         for a in range(size):
             i = block * size + a
@@ -142,7 +177,7 @@ def block_sweep(
         f = block * FACTORS * size * size
         for a in range(size):
             store(change, a, _dense_row(factors, f + a * size, size, given))
-        for stage in range(1, FACTORS - 1):
+        for stage in range(1, FACTORS - 1 if x.ndim > 1 else 1):
             for a in range(size):
                 value = load(change, a)
                 if stage == 1:
@@ -166,9 +201,15 @@ def block_sweep(
 
 @kernel
 def chebyshev_step(
-    indptr: Array, columns: Array, values: Array, inverse_diagonal: Array, weights: Array,
-    b: Array, x: Array, previous: Array,
-) -> None:  # fmt: skip
+    indptr: Array,
+    columns: Array,
+    values: Array,
+    inverse_diagonal: Array,
+    weights: Array,
+    b: Array,
+    x: Array,
+    previous: Array,
+) -> None:
     """``previous = w0 · x + w1 · previous + w2 · (b - A x) / diagonal``."""
     for i in range(len(x)):
         residual = load(b, i) - _row_sum(indptr[i], indptr[i + 1], columns, values, x)
@@ -178,9 +219,16 @@ def chebyshev_step(
 
 @kernel
 def projected_sweep(
-    indptr: Array, columns: Array, values: Array, inverse_diagonal: Array, lower: Array,
-    upper: Array, b: Array, x: Array, change: Array,
-) -> None:  # fmt: skip
+    indptr: Array,
+    columns: Array,
+    values: Array,
+    inverse_diagonal: Array,
+    lower: Array,
+    upper: Array,
+    b: Array,
+    x: Array,
+    change: Array,
+) -> None:
     """One Gauss-Seidel sweep for ``A x = b`` that keeps x within bounds."""
     for i in range(len(x)):
         residual = load(b, i) - _row_sum(indptr[i], indptr[i + 1], columns, values, x)

@@ -1,9 +1,20 @@
-"""A block bidiagonal operator in time, as SciPy matrices."""
+"""A block bidiagonal operator in time, as SciPy matrices, and what its solvers look like."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Protocol
 
-from spacetime.arrays import Matrix
+from spacetime.arrays import Array, Matrix
+
+# Called as (chunk, b, x) for the chunks of one slab, in the direction of time; sets x.
+ChunkSolver = Callable[[int, Array, Array], None]
+
+
+class Cycle(Protocol):
+    """A linear solver, exact or approximate, for a step operator and for its transpose."""
+
+    def begin(self, forward: bool, steps: int) -> ChunkSolver:
+        """Start a solve over a slab: with the operator if ``forward``, or else its transpose."""
 
 
 @dataclass(frozen=True)
@@ -20,13 +31,16 @@ class StepMatrices:
 
     @property
     def size(self) -> int:
+        """The number of dofs of one step."""
         return self.now[0].shape[0]
 
     def map(self, change: Callable[[Matrix], Matrix]) -> "StepMatrices":
+        """The operator with ``change`` applied to each of its matrices."""
         return replace(self, now=[*map(change, self.now)], before=[*map(change, self.before)])
 
     @property
     def reads_the_same_backward(self) -> bool:
+        """Whether the transpose is the same matrices with time reversed."""
         return self.symmetric and len(self.before) == 1
 
     def transposed(self) -> "StepMatrices":
@@ -37,4 +51,5 @@ class StepMatrices:
 
 
 def in_time_order(chunks: int, forward: bool) -> range:
+    """The numbers of so many chunks or steps, in the direction of time."""
     return range(chunks) if forward else range(chunks - 1, -1, -1)

@@ -5,34 +5,37 @@ import numpy as np
 from spacetime.arrays import Array
 from spacetime.kernels.jit import kernel
 from spacetime.kernels.lanes import LANES
-from spacetime.kernels.simd import filled, load, store
+from spacetime.kernels.simd import filled, lane_sum, load, store
 
 _BLOCK = 128  # rows summed in the vectors' own precision before the sum moves to float64
 
 
-def rows(vector: Array) -> Array:
+def _lanes(vector: Array) -> int:
+    return 1 if vector.shape[-1] == 1 or vector.size % LANES else LANES
+
+
+def rows(vector: Array, lanes: int | None = None) -> Array:
     """A contiguous vector as ``[row, lane]``, sharing its memory."""
     assert vector.flags.c_contiguous
-    return vector.reshape(-1, LANES)
+    return vector.reshape(-1, lanes or _lanes(vector))
 
 
 def _flat(vector: Array) -> Array:
-    return rows(vector).reshape(-1)
+    assert vector.flags.c_contiguous
+    return vector.reshape(-1)
 
 
 @kernel
-def _dot(x: Array, y: Array, weights: Array, partial: Array) -> float:
+def _dot(weights: Array, x: Array, y: Array) -> float:
     total = 0.0
-    for offset in range(0, len(x), len(weights) if len(weights) else len(x)):
-        count = len(weights) if len(weights) else len(x)
+    count = len(weights) if len(weights) else len(x)
+    for offset in range(0, len(x), count):
         for start in range(0, count, _BLOCK):
-            lanes = filled(x, 0)
+            partial = filled(x, 0)
             for i in range(start, min(start + _BLOCK, count)):
                 term = load(x, offset + i) * load(y, offset + i)
-                lanes += load(weights, i) * term if len(weights) else term
-            store(partial, 0, lanes)
-            for lane in range(LANES):
-                total += partial[0, lane]
+                partial += load(weights, i) * term if len(weights) else term
+            total += lane_sum(partial)
     return total
 
 
@@ -40,28 +43,33 @@ def dot(x: Array, y: Array, weights: Array | None = None) -> float:
     """The inner product of two vectors of one type, optionally with a weight for each dof."""
     if not x.size:
         return 0.0
-    weights = np.empty(0) if weights is None else weights
-    partial = np.empty((1, LANES), x.dtype)
-    return _dot(rows(x), rows(y), weights.astype(x.dtype, copy=False), partial)
+    weights = np.empty(0, x.dtype) if weights is None else weights.astype(x.dtype, copy=False)
+    lanes = _lanes(x)
+    return _dot(weights, rows(x, lanes), rows(y, lanes))
 
 
 @kernel
 def _combine(scales: Array, x: Array, y: Array, out: Array) -> None:
-    a, b = load(scales, 0), load(scales, 1)
+    a = load(scales, 0)
+    b = load(scales, 1)
     for i in range(len(out)):
         store(out, i, a * load(x, i) + b * load(y, i))
 
 
 def combine(a: float | Array, x: Array, b: float | Array, y: Array, out: Array) -> None:
     """``out = a · x + b · y``; each scale is a number or has one value per lane."""
-    scales = np.empty((2, LANES), out.dtype)
-    scales[0], scales[1] = a, b
-    _combine(scales, rows(x), rows(y), rows(out))
+    lanes = _lanes(out)
+    scales = np.empty((2, lanes), out.dtype)
+    scales[0] = a
+    scales[1] = b
+    _combine(scales, rows(x, lanes), rows(y, lanes), rows(out, lanes))
 
 
 @kernel
 def _combine_three(scales: Array, x: Array, y: Array, z: Array, out: Array) -> None:
-    a, b, c = load(scales, 0), load(scales, 1), load(scales, 2)
+    a = load(scales, 0)
+    b = load(scales, 1)
+    c = load(scales, 2)
     for i in range(len(out)):
         store(out, i, a * load(x, i) + b * load(y, i) + c * load(z, i))
 
@@ -69,18 +77,23 @@ def _combine_three(scales: Array, x: Array, y: Array, z: Array, out: Array) -> N
 def combine_three(
     scales: tuple[float, float, float], x: Array, y: Array, z: Array, out: Array
 ) -> None:
-    _combine_three(np.array(scales, out.dtype), rows(x), rows(y), rows(z), rows(out))
+    """``out = a · x + b · y + c · z``, where ``scales`` is ``(a, b, c)``."""
+    lanes = _lanes(out)
+    weights = np.array(scales, out.dtype)
+    _combine_three(weights, rows(x, lanes), rows(y, lanes), rows(z, lanes), rows(out, lanes))
 
 
 @kernel
 def scale_rows(per_row: Array, x: Array, out: Array) -> None:
+    """``out[i] = per_row[i] · x[i]`` on one chunk; ``per_row`` may have lanes too."""
     for i in range(len(out)):
         store(out, i, load(per_row, i) * load(x, i))
 
 
 @kernel
 def _advance(scales: Array, direction: Array, update: Array, scale: float, x: Array) -> None:
-    a, b = scales[0], scales[1]
+    a = scales[0]
+    b = scales[1]
     for i in range(len(x)):
         update[i] = a * update[i] + b * direction[i]
         x[i] += scale * update[i]
@@ -104,6 +117,7 @@ def difference(scale: float, x: Array, y: Array, out: Array) -> None:
 
 @kernel
 def scatter_rows(x: Array, places: Array, scale: float, out: Array) -> None:
+    """``out[places[i]] = scale · x[i]`` on one chunk."""
     factor = filled(x, scale)
     for i in range(len(x)):
         store(out, places[i], factor * load(x, i))
@@ -114,7 +128,8 @@ def _move_lanes(
     source: Array, source_lane: int, target: Array, target_lane: int, weights: Array, add: bool
 ) -> None:
     count = np.uint64(len(weights))
-    first, second = np.uint64(source_lane), np.uint64(target_lane)
+    first = np.uint64(source_lane)
+    second = np.uint64(target_lane)
     for i in range(len(source)):
         for lane in range(count):
             value = weights[lane] * source[i, first + lane]
@@ -131,7 +146,8 @@ def _move_run(
     # ends of the source, so the first and last rows go lane by lane.
     for end in (slice(0, 1), slice(max(len(source) - 1, 1), None)):
         _move_lanes(source[end], source_lane, target[end], target_lane, weights, add)
-    taken, kept = np.zeros(LANES), np.ones(LANES)
+    taken = np.zeros(LANES)
+    kept = np.ones(LANES)
     taken[target_lane : target_lane + len(weights)] = weights
     kept[target_lane : target_lane + len(weights)] = add
     inner = target[1:-1]

@@ -7,7 +7,7 @@ import scipy.linalg
 
 from spacetime.arrays import Array, Matrix
 from spacetime.kernels import sparse, vectors
-from spacetime.kernels.lanes import LANES, zeros
+from spacetime.kernels.lanes import WorkArrays
 from spacetime.kernels.matrices import BatchedMatrix
 
 
@@ -18,7 +18,9 @@ def jacobi_spectrum(matrix: Matrix, steps: int = 30) -> tuple[float, float]:
     scale = 1 / np.sqrt(matrix.diagonal())
     vector = np.random.default_rng(0).standard_normal(len(scale))
     vector /= np.linalg.norm(vector)
-    older, diagonal, beside = np.zeros_like(vector), [], [0.0]
+    older = np.zeros_like(vector)
+    diagonal = []
+    beside = [0.0]
     for _ in range(steps):
         image = scale * (matrix @ (scale * vector)) - beside[-1] * older
         diagonal.append(vector @ image)
@@ -26,7 +28,8 @@ def jacobi_spectrum(matrix: Matrix, steps: int = 30) -> tuple[float, float]:
         beside.append(float(np.linalg.norm(image)))
         if beside[-1] < 1e-8:
             break
-        older, vector = vector, image / beside[-1]
+        older = vector
+        vector = image / beside[-1]
     values = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1])
     return 0.9 * float(values[0]), 1.03 * float(values[-1])
 
@@ -35,9 +38,11 @@ def chebyshev_weights(
     low: float, high: float, accuracy: float
 ) -> tuple[float, list[tuple[float, float, float]]]:
     """The centre, and each step's weights of the last two iterates and of the correction."""
-    centre, radius = (high + low) / 2, (high - low) / (high + low)
+    centre = (high + low) / 2
+    radius = (high - low) / (high + low)
     steps = math.ceil(math.acosh(1 / accuracy) / math.acosh(1 / radius)) if radius else 1
-    weights, omega = [], 2.0
+    weights = []
+    omega = 2.0
     for step in range(1, steps):
         omega = 1 / (1 - radius**2 * omega / 4)
         weights.append((omega, (1 - omega) * (step > 1), omega))
@@ -52,14 +57,17 @@ class Chebyshev:
         self._weights = [np.array(three, dtype) for three in weights]
         self._matrix = BatchedMatrix(matrix, dtype)
         self._inverse_diagonal = (1 / (centre * matrix.diagonal())).astype(dtype)
-        self._other = zeros((matrix.shape[0], LANES), dtype)
+        self._other = WorkArrays((matrix.shape[0],), dtype)
 
     def apply(self, b: Array, x: Array, mask: Array | None = None) -> None:
         """On one chunk, and only on the dofs of a ``mask``. x must be finite, and must not be b."""
         inverse_diagonal = self._inverse_diagonal
         if mask is not None:
             inverse_diagonal = inverse_diagonal[:, None] * mask
-        current, previous = (self._other, x) if len(self._weights) % 2 else (x, self._other)
+        other = self._other[x.shape[1]]
+        # The iterates alternate between the two arrays, and the last must land in x.
+        current = other if len(self._weights) % 2 else x
+        previous = x if current is other else other
         vectors.scale_rows(inverse_diagonal, b, current)
         matrix = self._matrix.pattern.indptr, self._matrix.pattern.columns, self._matrix.values
         for weights in self._weights:

@@ -16,14 +16,21 @@ V = TypeVar("V", bound=Vector)
 
 
 def gmres(
-    apply: Callable[[V], V], precondition: Callable[[V], V], dot: Callable[[V, V], float], b: V,
-    goal: float | Callable[[V], float], max_iterations: int, restart: int = 40,
-) -> tuple[V, int, bool]:  # fmt: skip
+    apply: Callable[[V], V],
+    precondition: Callable[[V], V],
+    dot: Callable[[V, V], float],
+    b: V,
+    goal: float | Callable[[V], float],
+    max_iterations: int,
+    restart: int = 40,
+) -> tuple[V, int, bool]:
     """Returns the solution, the iterations and whether the residual norm reached ``goal``.
 
     ``goal`` may be a function of the iterate.
     """
-    x, residual, iterations = 0.0 * b, b, 0
+    x = 0.0 * b
+    residual = b
+    iterations = 0
     while True:
         length = dot(residual, residual) ** 0.5
         wanted = goal(x) if callable(goal) else goal
@@ -31,8 +38,10 @@ def gmres(
             return x, iterations, True
         if iterations >= max_iterations or not np.isfinite(length):
             return x, iterations, False
-        basis, directions = [(1 / length) * residual], []
-        hessenberg, start = np.zeros((restart + 1, restart)), x
+        basis = [(1 / length) * residual]
+        directions = []
+        hessenberg = np.zeros((restart + 1, restart))
+        start = x
         for column in range(min(restart, max_iterations - iterations)):
             directions.append(precondition(basis[-1]))
             image = apply(directions[-1])
@@ -43,7 +52,8 @@ def gmres(
             hessenberg[column + 1, column] = new_length = dot(image, image) ** 0.5
             if not np.isfinite(new_length):
                 return start, iterations, False
-            small, load = hessenberg[: column + 2, : column + 1], length * np.eye(column + 2)[0]
+            small = hessenberg[: column + 2, : column + 1]
+            load = length * np.eye(column + 2)[0]
             weights = np.linalg.lstsq(small, load)[0]
             remaining = np.linalg.norm(load - small @ weights)
             if callable(goal) and (column % 8 == 0 or remaining <= 2 * wanted):

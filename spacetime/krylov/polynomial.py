@@ -13,9 +13,13 @@ class InversePolynomial:
     """Unlike GMRES itself it is linear, and has an exact transpose."""
 
     def __init__(
-        self, apply: Operator, dot: Callable[[Array, Array], float], probe: Array, rtol: float,
+        self,
+        apply: Operator,
+        dot: Callable[[Array, Array], float],
+        probe: Array,
+        rtol: float,
         most_terms: int,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self._hessenberg = hessenberg = np.zeros((most_terms + 1, most_terms))
         self._weights = np.ones(1)
         basis = [probe / (dot(probe, probe) ** 0.5 or 1.0)]
@@ -25,7 +29,8 @@ class InversePolynomial:
                 hessenberg[row, column] = dot(vector, image)
                 image = image - hessenberg[row, column] * vector
             hessenberg[column + 1, column] = length = dot(image, image) ** 0.5
-            small, load = hessenberg[: column + 2, : column + 1], np.eye(column + 2)[0]
+            small = hessenberg[: column + 2, : column + 1]
+            load = np.eye(column + 2)[0]
             if not np.isfinite(length) or not small.any():
                 break
             self._weights = np.linalg.lstsq(small, load)[0]

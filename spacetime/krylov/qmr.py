@@ -19,9 +19,11 @@ Directions = Iterator[tuple[Array, Array, float, float]]
 
 
 def _recurring(system: LinearSystem, r: Array, z: Array, work: Workspace) -> Directions:
-    direction, slope = work.vector(1, r), math.inf
+    direction = work.vector(1, r)
+    slope = math.inf
     while True:
-        previous, slope = slope, system.dot(r, z)
+        previous = slope
+        slope = system.dot(r, z)
         vectors.combine(1.0, z, slope / previous, direction, direction)
         system.apply(direction, z)
         yield direction, z, system.dot(direction, z), slope
@@ -49,9 +51,15 @@ def _conjugated(
 
 
 def symmetric_qmr(
-    system: LinearSystem, r: Array, z: Array, x: Array, scale: float, window: int,
-    work: Workspace, observe: Callable[[Array, float], None],
-) -> Iterator[float]:  # fmt: skip
+    system: LinearSystem,
+    r: Array,
+    z: Array,
+    x: Array,
+    scale: float,
+    window: int,
+    work: Workspace,
+    observe: Callable[[Array, float], None],
+) -> Iterator[float]:
     """Add ``scale`` times the solution of ``A e = r`` to x, overwriting r and z.
 
     z must come in as the preconditioned r. Yields the quasi-residual norm after each update of x,
@@ -60,7 +68,8 @@ def symmetric_qmr(
     """
     estimate = norm = system.norm(r)
     peak = 100 if r.itemsize == 4 else 1e6
-    update, tangent = work.vector(0, r), 0.0
+    update = work.vector(0, r)
+    tangent = 0.0
     directions = (
         _conjugated(system, r, z, work, window) if window else _recurring(system, r, z, work)
     )
@@ -80,7 +89,8 @@ def symmetric_qmr(
             vectors.advance(0.0, update, float(not tangent), direction, scale, x)
             yield estimate
             return
-        previous, tangent = tangent, norm / estimate
+        previous = tangent
+        tangent = norm / estimate
         cosine_squared = 1 / (1 + tangent * tangent)
         estimate *= tangent * math.sqrt(cosine_squared)
         keep = cosine_squared * previous * previous

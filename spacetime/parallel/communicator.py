@@ -17,7 +17,8 @@ Value = TypeVar("Value")
 
 def _pieces(buffer: Array) -> Iterator[Array]:
     assert buffer.flags.c_contiguous
-    flat, count = buffer.reshape(-1), MESSAGE_BYTES // buffer.itemsize
+    flat = buffer.reshape(-1)
+    count = MESSAGE_BYTES // buffer.itemsize
     return (flat[start : start + count] for start in range(0, len(flat), count))
 
 

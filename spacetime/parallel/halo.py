@@ -17,13 +17,15 @@ class Piece:
     steps: range
     values: Array
 
-    def copy_to(self, other: "Piece", add: bool, weights: Array | None = None,
-                within: range | None = None) -> None:  # fmt: skip
+    def copy_to(
+        self, other: "Piece", add: bool, weights: Array | None = None, within: range | None = None
+    ) -> None:
         """Move the steps that both have. ``weights`` has one entry for each step of all time."""
         shared = common(common(self.steps, other.steps), self.steps if within is None else within)
         if shared:
             scale = np.ones(len(shared)) if weights is None else weights[shared.start : shared.stop]
-            source, target = shared.start - self.steps.start, shared.start - other.steps.start
+            source = shared.start - self.steps.start
+            target = shared.start - other.steps.start
             move_steps(self.values, source, other.values, target, scale, add)
 
 
@@ -31,7 +33,8 @@ class Halo:
     """Overlap may reach past a neighbour, so any rank may be a partner."""
 
     def __init__(self, partition: Partition, fields: int, dofs: int, dtype: DTypeLike) -> None:
-        self._comm, self._owned = partition.comm, partition.owned
+        self._comm = partition.comm
+        self._owned = partition.owned
         self._borrowed: dict[int, Piece] = {}
         self._lent: dict[int, Piece] = {}
         for rank in range(self._comm.size):
@@ -69,7 +72,9 @@ class Halo:
 def widened_steps(partition: Partition, by_step: Array, extra: int = 0) -> tuple[range, Array]:
     """A rank's ``[step, dof]`` with the overlap, and ``extra`` more steps, on each side."""
     partition = replace(partition, overlap=partition.overlap + extra)
-    comm, owned, wide = partition.comm, partition.owned, partition.widened(partition.owned)
+    comm = partition.comm
+    owned = partition.owned
+    wide = partition.widened(partition.owned)
     whole = np.empty((len(wide), by_step.shape[1]), by_step.dtype)
 
     def rows(steps: range) -> Array:

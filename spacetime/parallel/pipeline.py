@@ -3,9 +3,8 @@
 import numpy as np
 
 from spacetime.arrays import Array, Matrix
-from spacetime.backends.interface import Cycle
 from spacetime.kernels.lanes import clear_padding, step_view, zeros_like
-from spacetime.kernels.steps import in_time_order
+from spacetime.kernels.steps import Cycle, in_time_order
 from spacetime.parallel.partition import Partition
 
 
@@ -18,12 +17,14 @@ class Pipeline:
     def __init__(
         self, partition: Partition, entering: Matrix, leaving: Matrix, rows: int = 0
     ) -> None:
-        self._comm, self._steps = partition.comm, rows or len(partition.owned)
+        self._comm = partition.comm
+        self._steps = rows or len(partition.owned)
         self._blocks = {True: entering, False: leaving.T}
 
     def _partners(self, forward: bool) -> tuple[list[int], list[int]]:
         """The rank upstream and the one downstream, where there is one."""
-        direction, comm = 1 if forward else -1, self._comm
+        direction = 1 if forward else -1
+        comm = self._comm
         upstream, downstream = (
             [r] if 0 <= r < comm.size else []
             for r in (comm.rank - direction, comm.rank + direction)
@@ -35,7 +36,8 @@ class Pipeline:
 
     def inflow(self, last: Array, forward: bool, send: bool = True, receive: bool = True) -> Array:
         """Pass on this rank's last step, and return what the upstream one adds to its first."""
-        (upstream, downstream), received = self._partners(forward), np.zeros(len(last))
+        (upstream, downstream) = self._partners(forward)
+        received = np.zeros(len(last))
         self._comm.exchange(
             [(r, last.copy()) for r in downstream * send],
             [(r, received) for r in upstream * receive],
@@ -44,7 +46,8 @@ class Pipeline:
 
     def sweep(self, cycle: Cycle, b: Array, forward: bool) -> Array:
         """An approximate solve over all time, one rank after another. It overwrites b."""
-        x, first = zeros_like(b), step_view(b, self.first_step(forward))
+        x = zeros_like(b)
+        first = step_view(b, self.first_step(forward))
         first += self.inflow(first, forward, send=False)
         solve = cycle.begin(forward, self._steps)
         for chunk in in_time_order(len(b), forward):

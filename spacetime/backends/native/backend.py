@@ -5,10 +5,9 @@ from functools import cached_property
 import numpy as np
 
 from spacetime.arrays import Matrix
-from spacetime.backends.interface import CoarseSpace
-from spacetime.backends.native.hierarchy import Hierarchy, algebraic_prolongations
+from spacetime.backends.interface import Coarsening, CoarseSpace
+from spacetime.backends.native.hierarchy import Hierarchy, algebraic_prolongations, without_isolated
 from spacetime.backends.native.multigrid import Multigrid
-from spacetime.discretization.equation import Coarsening
 from spacetime.kernels.matrices import BatchedMatrix, BatchedSteps
 from spacetime.kernels.steps import StepMatrices
 from spacetime.krylov.chebyshev import Chebyshev
@@ -16,58 +15,73 @@ from spacetime.parallel.layout import Layout
 
 
 class NativeBackend:
+    """Products and multigrid on compiled kernels, with the time steps in SIMD lanes."""
+
     name = "native"
     has_single_precision = True
+    has_direct_solver = True
 
     def __init__(self, coarsening: Coarsening) -> None:
         self._coarsening = coarsening
 
     @cached_property
+    def _given_prolongation(self) -> Matrix | None:
+        P = self._coarsening.prolongation
+        return None if P is None else without_isolated(P, self._coarsening.laplacian)
+
+    @cached_property
     def _laplacian(self) -> Matrix:
-        P, laplacian = self._coarsening.prolongation, self._coarsening.laplacian
+        P = self._given_prolongation
+        laplacian = self._coarsening.laplacian
         return laplacian if P is None else (P.T @ laplacian @ P).tocsr()
 
     @cached_property
     def _hierarchy(self) -> Hierarchy:
-        coarsening = self._coarsening
         prolongations = algebraic_prolongations(self._laplacian)
-        if coarsening.prolongation is not None:
-            prolongations.insert(0, coarsening.prolongation)
-        return Hierarchy(prolongations, coarsening.block, coarsening.orders)
+        if self._given_prolongation is not None:
+            prolongations.insert(0, self._given_prolongation)
+        return Hierarchy(prolongations, self._coarsening.block, self._coarsening.orders)
 
     def product(
         self, matrix: Matrix, dtype: np.dtype, rows: Layout, columns: Layout
     ) -> BatchedMatrix:
+        """The product with a matrix whose rows and columns are divided as given."""
         return BatchedMatrix(matrix, dtype)
 
     def transposed_product(
         self, matrix: Matrix, dtype: np.dtype, rows: Layout, columns: Layout
     ) -> BatchedMatrix:
+        """The product with the transpose; the layouts are those of ``matrix`` itself."""
         return BatchedMatrix(matrix.T, dtype)
 
     def stepping(self, matrices: StepMatrices, dtype: np.dtype, layout: Layout) -> BatchedSteps:
+        """The product with a step operator."""
         return BatchedSteps(matrices, dtype)
 
     def state_cycle(self, matrices: StepMatrices, dtype: np.dtype, layout: Layout) -> Multigrid:
+        """A multigrid cycle for a step operator on the free dofs, without a flow's pressure."""
         return Multigrid(matrices, self._hierarchy, dtype)
 
     def pressure_cycle(self, matrices: StepMatrices, dtype: np.dtype, layout: Layout) -> Multigrid:
+        """A multigrid cycle for a symmetric operator on a flow's pressure."""
         return Multigrid(matrices, Hierarchy(algebraic_prolongations(matrices.now[0])), dtype)
 
     def mass_solver(
         self, matrix: Matrix, dtype: np.dtype, accuracy: float, layout: Layout
     ) -> Chebyshev:
+        """A fixed symmetric approximation, within ``accuracy``, to a mass matrix inverse."""
         return Chebyshev(matrix, dtype, accuracy)
 
     def coarse_spaces(self, mass: Matrix, layout: Layout) -> list[CoarseSpace]:
-        """The multigrid levels."""
+        """The multigrid levels, coarsest first."""
         transfers = list(self._hierarchy.prolongations)
-        first = int(self._coarsening.prolongation is not None)
+        first = int(self._given_prolongation is not None)
         if first:
             mass = transfers[0].T @ mass @ transfers[0]
         spaces = [CoarseSpace(self._laplacian, mass, transfers[:first])]
         for depth, P in enumerate(transfers[first:], first + 1):
-            R, finer = P.T.tocsr(), spaces[-1]
+            R = P.T.tocsr()
+            finer = spaces[-1]
             spaces.append(
                 CoarseSpace(R @ finer.laplacian @ P, R @ finer.mass @ P, transfers[:depth])
             )

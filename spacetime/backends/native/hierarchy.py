@@ -13,6 +13,9 @@ from spacetime.arrays import Array, Matrix
 from spacetime.kernels.steps import StepMatrices
 
 COARSEST = 40  # dofs that are solved by a dense inverse
+_STRENGTH = 0.3  # above 1/4, so that stretched Q1 cells are coarsened along their short sides only
+_MOST_LEVELS = 30  # never reached while each level halves the dofs
+_WIDE_STENCIL = 10  # entries in a row; Q1 in 2D has 9
 
 
 @contextmanager
@@ -26,22 +29,57 @@ def _seeded() -> Iterator[None]:
         np.random.set_state(state)
 
 
+def _is_coupled(laplacian: Matrix) -> Array:
+    """Which rows have a nonzero entry off the diagonal."""
+    nonzeros_before = np.concatenate([[0], np.cumsum(laplacian.data != 0)])
+    return np.diff(nonzeros_before[laplacian.indptr]) > (laplacian.diagonal() != 0)
+
+
+def without_isolated(prolongation: Matrix, laplacian: Matrix) -> Matrix | None:
+    """A nodal interpolation that leaves out isolated nodes, and the coarse dofs that sit on them.
+
+    Returns None if no coarse dof remains.
+    """
+    is_coupled = _is_coupled(sp.csr_matrix(laplacian))
+    if is_coupled.all():
+        return prolongation
+    masked = sp.csr_matrix(sp.diags(1.0 * is_coupled) @ prolongation)
+    peaks = abs(prolongation).max(axis=0).toarray().ravel()
+    kept = np.flatnonzero(abs(masked).max(axis=0).toarray().ravel() == peaks)
+    return masked[:, kept] if len(kept) else None
+
+
 def algebraic_prolongations(laplacian: Matrix) -> list[Matrix]:
     """Prolongations, finest first, for a symmetric positive semidefinite matrix.
 
-    Classical coarsening converges faster, but its levels are too dense for 3D stencils.
+    Isolated nodes get empty rows: a smoother solves for them exactly.
     """
     laplacian = sp.csr_matrix(laplacian)
+    coupled = np.flatnonzero(_is_coupled(laplacian))
+    size = laplacian.shape[0]
+    if size <= COARSEST or not len(coupled):
+        return []
+    if len(coupled) == size:
+        return _pyamg_prolongations(laplacian)
+    embedding = sp.identity(size, format="csr")[:, coupled]
+    inner = _pyamg_prolongations(laplacian[coupled][:, coupled])
+    return [embedding @ inner[0], *inner[1:]] if inner else [embedding]
+
+
+def _pyamg_prolongations(laplacian: Matrix) -> list[Matrix]:
+    """Classical coarsening converges faster, but its levels are too dense for 3D stencils."""
     options = {
-        # Above 1/4, so that stretched Q1 cells are coarsened along their short sides only.
-        "strength": ("classical", {"theta": 0.3, "norm": "min"}),
-        "max_coarse": COARSEST, "max_levels": 30, "presmoother": None, "postsmoother": None,
-    }  # fmt: skip
+        "strength": ("classical", {"theta": _STRENGTH, "norm": "min"}),
+        "max_coarse": COARSEST,
+        "max_levels": _MOST_LEVELS,
+        "presmoother": None,
+        "postsmoother": None,
+    }
     with _seeded():
-        if laplacian.nnz <= 10 * laplacian.shape[0]:
+        if laplacian.nnz <= _WIDE_STENCIL * laplacian.shape[0]:
             solver = pyamg.ruge_stuben_solver(laplacian, interpolation="direct", **options)
         else:
-            smooth = "jacobi", {"filter_entries": True}
+            smooth = ("jacobi", {"filter_entries": True})
             solver = pyamg.smoothed_aggregation_solver(laplacian, smooth=smooth, **options)
     prolongations = [sp.csr_matrix(level.P) for level in solver.levels[:-1]]
     # Where no couplings are strong, PyAMG leaves coarse dofs that stand for nothing.

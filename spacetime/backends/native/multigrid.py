@@ -7,12 +7,11 @@ approximates the whole forward or backward substitution in time, and needs no ti
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.backends.interface import ChunkSolver
 from spacetime.backends.native.hierarchy import COARSEST, Hierarchy
 from spacetime.backends.native.smoothers import BlockSmoother, PointSmoother
-from spacetime.kernels.lanes import LANES, zeros
+from spacetime.kernels.lanes import LANES, WorkArrays
 from spacetime.kernels.matrices import BatchedMatrix
-from spacetime.kernels.steps import StepMatrices
+from spacetime.kernels.steps import ChunkSolver, StepMatrices
 
 Smoother = PointSmoother | BlockSmoother
 
@@ -32,8 +31,8 @@ class Multigrid:
         }
         self._prolong = [BatchedMatrix(P, dtype) for P in hierarchy.prolongations]
         self._restrict = [BatchedMatrix(P.T, dtype) for P in hierarchy.prolongations]
-        self._residuals = [zeros((level.size, LANES), dtype) for level in levels]
-        self._coarse = [zeros((2, level.size, LANES), dtype) for level in levels[1:]]
+        self._residuals = [WorkArrays((level.size,), dtype) for level in levels]
+        self._coarse = [WorkArrays((2, level.size), dtype) for level in levels[1:]]
 
     def _smoother(self, depth: int, level: StepMatrices) -> Smoother:
         hierarchy = self._hierarchy
@@ -50,13 +49,19 @@ class Multigrid:
         return lambda chunk, b, x: self._cycle(smoothers, carries, chunk, b, x, 0)
 
     def _cycle(
-        self, smoothers: list[Smoother], carries: list[Array], chunk: int, b: Array, x: Array,
+        self,
+        smoothers: list[Smoother],
+        carries: list[Array],
+        chunk: int,
+        b: Array,
+        x: Array,
         depth: int,
-    ) -> None:  # fmt: skip
-        smoother, residual = smoothers[depth], self._residuals[depth]
+    ) -> None:
+        smoother = smoothers[depth]
+        residual = self._residuals[depth][x.shape[1]]
         smoother.start(chunk, carries[depth], b, x, residual)
         if depth < len(self._coarse):
-            coarse_b, coarse_x = self._coarse[depth]
+            coarse_b, coarse_x = self._coarse[depth][x.shape[1]]
             self._restrict[depth].apply(residual, coarse_b)
             self._cycle(smoothers, carries, chunk, coarse_b, coarse_x, depth + 1)
             self._prolong[depth].apply(coarse_x, x, base=x)

@@ -4,8 +4,9 @@ import numpy as np
 
 from spacetime.arrays import Array, Matrix
 from spacetime.kernels import sparse
-from spacetime.kernels.lanes import LANES, lane_steps, zeros
-from spacetime.kernels.matrices import BatchedSteps, of_chunk
+from spacetime.kernels.lanes import LANES, WorkArrays, lane_steps
+from spacetime.kernels.matrices import BatchedSteps
+from spacetime.kernels.pattern import of_chunk
 from spacetime.kernels.steps import StepMatrices
 
 
@@ -84,7 +85,7 @@ class BlockSmoother:
         self.operator = BatchedSteps(matrices, dtype)
         self.carries = 2 * len(orders) + 1
         self._factors = _factors(matrices, size, dtype)
-        self._work = zeros((3, size, LANES), dtype)
+        self._work = WorkArrays((3, size), dtype)
         if not matrices.forward:
             orders = [order[::-1] for order in reversed(orders)]
         self._orders = [np.ascontiguousarray(order, np.int64) for order in orders]
@@ -95,6 +96,7 @@ class BlockSmoother:
         self.operator.apply(chunk, carry[-1], x, residual, sign=-1.0, base=b)
 
     def finish(self, chunk: int, carry: Array, b: Array, x: Array) -> None:
-        arguments, factors = self.operator.arguments(chunk), of_chunk(self._factors, chunk)
+        arguments = self.operator.arguments(chunk)
+        factors = of_chunk(self._factors, chunk)
         for order, passed_on in zip(self._orders, carry, strict=False):
-            sparse.block_sweep(*arguments, passed_on, factors, order, self._work, b, x)
+            sparse.block_sweep(*arguments, passed_on, factors, order, self._work[x.shape[1]], b, x)

@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 
 from spacetime.arrays import Array, Matrix
-from spacetime.backends.interface import ChunkSolver
 from spacetime.backends.petsc.library import Objects
-from spacetime.kernels.lanes import LANES
-from spacetime.kernels.steps import StepMatrices, in_time_order
+from spacetime.kernels.steps import ChunkSolver, StepMatrices, in_time_order
 from spacetime.parallel.layout import Layout
 
 
 class PetscCycle:
+    """An approximate solver for a step operator; ``make_pc`` gives V for a matrix."""
+
     def __init__(
         self,
         objects: Objects,
@@ -25,7 +25,8 @@ class PetscCycle:
         layout: Layout,
         make_pc: Callable[[Matrix], Any],
     ) -> None:
-        self._symmetric, self._count = matrices.symmetric, layout.count
+        self._symmetric = matrices.symmetric
+        self._count = layout.count
         self._is_steady = not layout.max(any(before.data.any() for before in matrices.before))
         self._pcs = [make_pc(now) for now in matrices.now]
         befores = [matrices.before[0], *matrices.before]
@@ -41,15 +42,18 @@ class PetscCycle:
         return self._solved.array_r.copy()
 
     def begin(self, forward: bool, steps: int) -> ChunkSolver:
+        """Start a solve over a slab: with the operator if ``forward``, or else its transpose."""
         carry = np.zeros(self._count)
 
         def solve(chunk: int, b: Array, x: Array) -> None:
             nonlocal carry
-            count = min(LANES, steps - chunk * LANES)
+            lanes = x.shape[1]
+            count = min(lanes, steps - chunk * lanes)
             x[:, count:] = 0
             for lane in in_time_order(count, forward):
-                step = min(chunk * LANES + lane, len(self._pcs) - 1)
-                pc, change = self._pcs[step], self._changes[step]
+                step = min(chunk * lanes + lane, len(self._pcs) - 1)
+                pc = self._pcs[step]
+                change = self._changes[step]
                 apply = pc.apply if forward or self._symmetric else pc.applyTranspose
                 if self._is_steady:
                     x[:, lane] = self._through(apply, b[:, lane])

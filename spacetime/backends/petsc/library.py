@@ -39,7 +39,8 @@ def parse_options(given: str) -> dict[str, str | None]:
         raise InputError(f"solver.petsc_options: {error}") from None
     for word in words:
         if word[:1] == "-" and word[1:2].isalpha():
-            name, options[word[1:].lower()] = word[1:].lower(), None
+            name = word[1:].lower()
+            options[word[1:].lower()] = None
         elif name and options[name] is None:
             options[name] = word
         else:

@@ -7,31 +7,50 @@ import numpy as np
 
 from spacetime.arrays import Array, Matrix
 from spacetime.backends.petsc.library import Objects
-from spacetime.kernels.lanes import LANES
 from spacetime.kernels.steps import StepMatrices
 from spacetime.krylov.chebyshev import chebyshev_weights, jacobi_spectrum
 from spacetime.parallel.layout import Layout
 
 
+class DenseArguments(dict[int, tuple[Any, Array]]):
+    """For each number of lanes, a dense PETSc matrix and its own rows as ``[dof, lane]``.
+
+    Products on one layout share them. They are made on first use, by all ranks together.
+    """
+
+    def __init__(self, objects: Objects, layout: Layout) -> None:
+        self._objects = objects
+        self._layout = layout
+
+    def __missing__(self, lanes: int) -> tuple[Any, Array]:
+        self[lanes] = self._objects.lanes(self._layout, lanes)
+        return self[lanes]
+
+
 class PetscProduct:
-    def __init__(self, objects: Objects, mat: Any, lanes: tuple[Any, Array]) -> None:
-        """``lanes`` is a dense matrix for the argument, which products may layout."""
-        self._objects, self._mat = objects, mat
-        self._dense, self._given = lanes
-        self._image: Any = None
+    """The product of one PETSc matrix with every step of a chunk."""
+
+    def __init__(self, objects: Objects, mat: Any, arguments: DenseArguments) -> None:
+        self._objects = objects
+        self._mat = mat
+        self._arguments = arguments
+        self._images: dict[int, Any] = {}
 
     def __matmul__(self, x: Array) -> Array:
-        """Valid until the next product."""
-        self._given[...] = x
-        if self._image is None:
-            self._image = self._objects.keep(self._mat.matMult(self._dense))
+        """The product, which is valid until the next one."""
+        lanes = x.shape[1]
+        dense, given = self._arguments[lanes]
+        given[...] = x
+        if lanes in self._images:
+            self._mat.matMult(dense, self._images[lanes])
         else:
-            self._mat.matMult(self._dense, self._image)
-        return self._image.getDenseArray(readonly=True)
+            self._images[lanes] = self._objects.keep(self._mat.matMult(dense))
+        return self._images[lanes].getDenseArray(readonly=True)
 
     def apply(
         self, x: Array, out: Array, scale: float | Array = 1.0, base: Array | None = None
     ) -> None:
+        """``out = base + scale · (A x)``, with one scale or one for each lane."""
         image = self @ x
         if base is None:
             np.multiply(image, scale, out=out)
@@ -43,17 +62,19 @@ class _Series:
     """One matrix for all steps, or one for each."""
 
     def __init__(
-        self, objects: Objects, matrices: list[Matrix], layout: Layout, lanes: tuple[Any, Array]
+        self, objects: Objects, matrices: list[Matrix], layout: Layout, arguments: DenseArguments
     ) -> None:
         self._mats = [objects.matrix(matrix, layout, layout) for matrix in matrices]
-        self._batched = PetscProduct(objects, self._mats[0], lanes)
+        self._batched = PetscProduct(objects, self._mats[0], arguments)
         self._x, self._image = map(objects.keep, self._mats[0].createVecs())
 
     def multiply(self, chunk: int, x: Array) -> Array:
+        """Each lane of a chunk times the matrix of its step."""
         if len(self._mats) == 1:
             return self._batched @ x
         images = np.zeros_like(x)
-        for lane, mat in enumerate(self._mats[chunk * LANES :][:LANES]):
+        lanes = x.shape[1]
+        for lane, mat in enumerate(self._mats[chunk * lanes :][:lanes]):
             self._x.array[:] = x[:, lane]
             mat.mult(self._x, self._image)
             images[:, lane] = self._image.array_r
@@ -61,41 +82,51 @@ class _Series:
 
 
 class PetscSteps:
+    """A step operator. Its chunks must be visited in the direction of its time."""
+
     def __init__(
-        self, objects: Objects, matrices: StepMatrices, layout: Layout, lanes: tuple[Any, Array]
+        self, objects: Objects, matrices: StepMatrices, layout: Layout, arguments: DenseArguments
     ) -> None:
-        self.forward, self._count = matrices.forward, layout.count
-        self._now, self._before = (
-            _Series(objects, s, layout, lanes) for s in (matrices.now, matrices.before)
-        )
+        self.forward = matrices.forward
+        self._count = layout.count
+        self._now = _Series(objects, matrices.now, layout, arguments)
+        self._before = _Series(objects, matrices.before, layout, arguments)
 
     def new_carry(self) -> Array:
+        """Zeros for what ``apply`` passes from one chunk to the next."""
         return np.zeros(self._count)
 
     def reversed(self) -> Self:
+        """The same matrices, with time running the other way."""
         other = copy.copy(self)
         other.forward = not self.forward
         return other
 
     def apply(self, chunk: int, carry: Array, x: Array, out: Array) -> None:
+        """Set ``out`` to the operator times x on one chunk, and update ``carry``."""
         out[...] = self._now.multiply(chunk, x)
         in_time = slice(None, None, 1 if self.forward else -1)
-        passed_on, out = self._before.multiply(chunk, x)[:, in_time], out[:, in_time]
+        passed_on = self._before.multiply(chunk, x)[:, in_time]
+        out = out[:, in_time]
         out[:, 0] -= carry
         out[:, 1:] -= passed_on[:, :-1]
         carry[:] = passed_on[:, -1]
 
 
 class PetscChebyshev:
+    """Chebyshev semi-iteration for a mass matrix, within ``accuracy`` of its inverse."""
+
     def __init__(
         self, product: PetscProduct, matrix: Matrix, accuracy: float, layout: Layout
     ) -> None:
         own = layout.rows(matrix)[:, layout.own]
         low, high = jacobi_spectrum(own) if layout.count else (1.0, 1.0)
         centre, self._weights = chebyshev_weights(-layout.max(-low), layout.max(high), accuracy)
-        self._product, self._inverse_diagonal = product, 1 / (centre * own.diagonal()[:, None])
+        self._product = product
+        self._inverse_diagonal = 1 / (centre * own.diagonal()[:, None])
 
     def apply(self, b: Array, x: Array, mask: Array | None = None) -> None:
+        """Set x to the solution for b on one chunk, and only on the dofs of a ``mask``."""
         inverse_diagonal = self._inverse_diagonal if mask is None else self._inverse_diagonal * mask
         current = previous = inverse_diagonal * b
         for kept, older, correction in self._weights:

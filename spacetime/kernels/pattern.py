@@ -1,0 +1,122 @@
+"""Sparsity patterns that the matrices of several time steps share."""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import DTypeLike
+
+from spacetime.arrays import Array, Matrix
+from spacetime.kernels.lanes import LANES, lane_steps, zeros
+
+_TILE = 2048  # entries that are moved into lanes at a time, so that they stay in the cache
+
+
+def _entry_keys(matrix: Matrix) -> Array:
+    rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int64), np.diff(matrix.indptr))
+    return rows * matrix.shape[1] + matrix.indices
+
+
+def _same_entries(first: Matrix, second: Matrix) -> bool:
+    same_rows = np.array_equal(first.indptr, second.indptr)
+    return same_rows and np.array_equal(first.indices, second.indices)
+
+
+def _flags(matrix: Matrix) -> Matrix:
+    ones = np.ones(matrix.nnz, bool)
+    return sp.csr_matrix((ones, matrix.indices, matrix.indptr), matrix.shape)
+
+
+class Pattern:
+    """The entries that any of some CSR matrices has, sorted by row and column.
+
+    ``flags`` is a boolean matrix with those entries; ``indptr`` and ``columns`` are its index
+    arrays in the types that the kernels take.
+    """
+
+    def __init__(self, matrices: Sequence[Matrix]) -> None:
+        for matrix in matrices:
+            matrix.sum_duplicates()
+        union = _flags(matrices[0])
+        previous = matrices[0]
+        for matrix in matrices[1:]:
+            if matrix is not previous and not _same_entries(matrix, previous):
+                union = union + _flags(matrix)
+                previous = matrix
+        self.flags = union
+        self.indptr = union.indptr.astype(np.int64)
+        self.columns = union.indices.astype(np.int32, copy=False).view(np.uint32)
+
+    def __len__(self) -> int:
+        return len(self.columns)
+
+    def contains(self, other: "Pattern") -> bool:
+        """Whether every entry of ``other`` is one of these."""
+        if self.flags.shape != other.flags.shape:
+            return False
+        return _same_entries(self.flags, other.flags) or (self.flags + other.flags).nnz == len(self)
+
+    def rows(self) -> Array:
+        """The row of each entry."""
+        return np.repeat(np.arange(len(self.indptr) - 1, dtype=np.uint32), np.diff(self.indptr))
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """The number of each row's diagonal entry, which must be there."""
+        diagonal = np.flatnonzero(self.rows() == self.columns)
+        assert len(diagonal) == self.flags.shape[0]
+        return diagonal
+
+    @cached_property
+    def mirror(self) -> Array:
+        """For each entry (i, j) of a symmetric pattern, the number of the entry (j, i)."""
+        numbers = np.arange(len(self), dtype=np.uint32)
+        numbered = sp.csr_matrix((numbers, self.flags.indices, self.flags.indptr), self.flags.shape)
+        return numbered.tocsc().data
+
+    def _spread(self, series: Sequence[Matrix]) -> list[Array]:
+        """The values of each matrix on this pattern."""
+        spread = []
+        placed = None
+        for matrix in series:
+            if matrix.nnz == len(self):
+                spread.append(matrix.data)
+                continue
+            if placed is None or not _same_entries(matrix, placed):
+                places = np.searchsorted(_entry_keys(self.flags), _entry_keys(matrix))
+                placed = matrix
+            data = np.zeros(len(self))
+            data[places] = matrix.data
+            spread.append(data)
+        return spread
+
+    def chunk_values(self, series: Sequence[Matrix], steps: Array, out: Array) -> None:
+        """Set ``out``, which is ``[entry, lane]``, to the matrices of the given steps."""
+        spread = self._spread([series[step] for step in steps])
+        tile = np.empty((LANES, _TILE + LANES), out.dtype)  # rows that do not share cache sets
+        for start in range(0, len(self), _TILE):
+            target = out[start : start + _TILE]
+            for lane, data in enumerate(spread):
+                tile[lane, : len(target)] = data[start : start + _TILE]
+            target[...] = tile[:, : len(target)].T
+
+    def values(self, series: Sequence[Matrix], dtype: DTypeLike) -> list[Array]:
+        """``[entry]`` for a single matrix, or else ``[entry, lane]`` for each chunk of steps."""
+        if is_constant(series):
+            return [np.ascontiguousarray(self._spread(series[:1])[0], dtype)]
+        chunks = lane_steps(range(len(series)))
+        packed = zeros((len(chunks), len(self), LANES), dtype)
+        for values, steps in zip(packed, chunks, strict=True):
+            self.chunk_values(series, steps, values)
+        return list(packed)
+
+
+def is_constant(series: Sequence[Matrix]) -> bool:
+    """Whether one matrix serves all steps."""
+    return all(matrix is series[0] for matrix in series)
+
+
+def of_chunk(values: list[Array], chunk: int) -> Array:
+    """The item for a chunk, from a list that has one for each chunk or one for all."""
+    return values[chunk if len(values) > 1 else 0]
