@@ -25,6 +25,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # nothing, so they go without Numba's runtime, whose reference counts would dominate short rows.
 _OPTIONS = {"fastmath": {"contract", "reassoc"}, "error_model": "numpy", "_nrt": False}
 inlined = numba.njit(inline="always", **_OPTIONS)
+compiled = numba.njit(**_OPTIONS)  # for helpers of kernels that are too long to inline
 
 
 @cache

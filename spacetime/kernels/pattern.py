@@ -18,7 +18,8 @@ def _entry_keys(matrix: Matrix) -> Array:
     return rows * matrix.shape[1] + matrix.indices
 
 
-def _same_entries(first: Matrix, second: Matrix) -> bool:
+def same_entries(first: Matrix, second: Matrix) -> bool:
+    """Whether two CSR matrices store the same entries in the same order."""
     same_rows = np.array_equal(first.indptr, second.indptr)
     return same_rows and np.array_equal(first.indices, second.indices)
 
@@ -41,7 +42,7 @@ class Pattern:
         union = _flags(matrices[0])
         previous = matrices[0]
         for matrix in matrices[1:]:
-            if matrix is not previous and not _same_entries(matrix, previous):
+            if matrix is not previous and not same_entries(matrix, previous):
                 union = union + _flags(matrix)
                 previous = matrix
         self.flags = union
@@ -55,7 +56,7 @@ class Pattern:
         """Whether every entry of ``other`` is one of these."""
         if self.flags.shape != other.flags.shape:
             return False
-        return _same_entries(self.flags, other.flags) or (self.flags + other.flags).nnz == len(self)
+        return same_entries(self.flags, other.flags) or (self.flags + other.flags).nnz == len(self)
 
     def rows(self) -> Array:
         """The row of each entry."""
@@ -83,7 +84,7 @@ class Pattern:
             if matrix.nnz == len(self):
                 spread.append(matrix.data)
                 continue
-            if placed is None or not _same_entries(matrix, placed):
+            if placed is None or not same_entries(matrix, placed):
                 places = np.searchsorted(_entry_keys(self.flags), _entry_keys(matrix))
                 placed = matrix
             data = np.zeros(len(self))
