@@ -11,6 +11,7 @@ from numpy.typing import DTypeLike
 
 from spacetime.arrays import Array, Matrix
 from spacetime.kernels import sparse
+from spacetime.kernels.lanes import zeros_like
 from spacetime.kernels.pattern import Pattern, of_chunk
 from spacetime.kernels.steps import StepMatrices
 
@@ -23,6 +24,19 @@ def _multiply(
     scales = np.full((1, out.shape[1]), scale, out.dtype)
     base = out[:0] if base is None else base
     sparse.product(pattern.indptr, pattern.columns, values, x, scales, base, out)
+
+
+def _delayed(chunks: list[Array]) -> list[Array]:
+    """``[entry, lane]`` values moved on by one step. The first step keeps its own."""
+    moved = []
+    entering = chunks[0][:, 0]
+    for values in chunks:
+        later = zeros_like(values)
+        later.reshape(-1)[1:] = values.reshape(-1)[:-1]
+        later[:, 0] = entering
+        entering = values[:, -1]
+        moved.append(later)
+    return moved
 
 
 class BatchedMatrix:
@@ -108,6 +122,24 @@ class BatchedSteps:
         other = copy.copy(self)
         other.forward = not self.forward
         return other
+
+    def transposed(self, symmetric: bool) -> Self:
+        """The transpose of a forward operator with a symmetric pattern.
+
+        If each spatial matrix is ``symmetric``, the two operators share what values they can.
+        """
+        now = self.now
+        before = self.before
+        if not symmetric:
+            now = [self._mirrored(values) for values in now]
+            before = [self._mirrored(values) for values in before]
+        if before[0].ndim > 1:
+            before = _delayed(before)
+        return self.from_values(self.pattern, now, before, forward=False)
+
+    def _mirrored(self, values: Array) -> Array:
+        # The mode spares NumPy a buffer; no index is out of range.
+        return np.take(values, self.pattern.mirror, 0, zeros_like(values), mode="clip")
 
     def new_carry(self) -> Array:
         """Zeros for what ``apply`` passes from one chunk to the next."""

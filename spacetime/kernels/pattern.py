@@ -33,7 +33,7 @@ class Pattern:
     """The entries that any of some CSR matrices has, sorted by row and column.
 
     ``flags`` is a boolean matrix with those entries; ``indptr`` and ``columns`` are its index
-    arrays in the types that the kernels take.
+    arrays in the types that the kernels take, and ``indices`` is the pair.
     """
 
     def __init__(self, matrices: Sequence[Matrix]) -> None:
@@ -48,6 +48,7 @@ class Pattern:
         self.flags = union
         self.indptr = union.indptr.astype(np.int64)
         self.columns = union.indices.astype(np.int32, copy=False).view(np.uint32)
+        self.indices = (self.indptr, self.columns)
 
     def __len__(self) -> int:
         return len(self.columns)

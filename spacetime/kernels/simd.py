@@ -179,6 +179,21 @@ def clip(_: Any, value: Any, lower: Any, upper: Any) -> Any:
     return value(value, lower, upper), build
 
 
+@intrinsic
+def flushed(_: Any, value: Any, least: Any) -> Any:
+    """``value`` with zero in the lanes where its size is below ``least``."""
+
+    def build(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        bound = _converted(context, builder, arguments[1], least, value)
+        is_small = builder.and_(
+            builder.fcmp_ordered("<", arguments[0], bound),
+            builder.fcmp_ordered(">", arguments[0], builder.fneg(bound)),
+        )
+        return builder.select(is_small, ir.Constant(bound.type, None), arguments[0])
+
+    return value(value, least), build
+
+
 def _define(instruction: str, *operators: Callable[..., Any]) -> None:
     @intrinsic
     def lanewise(_: Any, left: Any, right: Any) -> Any:

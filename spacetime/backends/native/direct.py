@@ -47,7 +47,7 @@ def _equilibration(matrix: Matrix) -> tuple[Array, Array]:
         np.maximum.at(peaks[1], sizes.indices, scaled)
         if not peaks.all():
             raise np.linalg.LinAlgError("the matrix is singular: a row or column is zero")
-        if 1 / _BALANCED <= peaks.min() and peaks.max() <= _BALANCED:
+        if peaks.min() >= 1 / _BALANCED and peaks.max() <= _BALANCED:
             break
         row_scales /= np.sqrt(peaks[0])
         column_scales /= np.sqrt(peaks[1])

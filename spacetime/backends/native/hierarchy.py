@@ -10,12 +10,17 @@ import pyamg
 import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
+from spacetime.backends.native.levels import LevelPatterns
+from spacetime.kernels.matrices import BatchedSteps
+from spacetime.kernels.pattern import Pattern
 from spacetime.kernels.steps import StepMatrices
 
 COARSEST = 40  # dofs that are solved by a dense inverse
 _STRENGTH = 0.3  # above 1/4, so that stretched Q1 cells are coarsened along their short sides only
 _MOST_LEVELS = 30  # never reached while each level halves the dofs
 _WIDE_STENCIL = 10  # entries in a row; Q1 in 2D has 9
+_KEPT_PATTERNS = 2  # a solver may alternate between an operator and a simpler one
+_MOST_PADDING = 1.25  # a remembered pattern with more stored zeros would slow every cycle
 
 
 @contextmanager
@@ -86,15 +91,6 @@ def _pyamg_prolongations(laplacian: Matrix) -> list[Matrix]:
     return list(takewhile(lambda P: P.getnnz(axis=0).all() and P.data.any(), prolongations))
 
 
-def _upwinded(matrix: Matrix) -> Matrix:
-    """Add the least diffusion that lets no skew coupling outweigh its symmetric part.
-
-    Galerkin coarsening turns upwinding into central differences, on which Gauss-Seidel diverges.
-    """
-    excess = ((abs(matrix - matrix.T) - abs(matrix + matrix.T)) / 2).maximum(0)
-    return (matrix + sp.diags(np.ravel(excess.sum(axis=1))) - excess).tocsr()
-
-
 @dataclass(frozen=True)
 class Hierarchy:
     """Transfers between levels, and how the finest level is smoothed."""
@@ -102,12 +98,21 @@ class Hierarchy:
     prolongations: Sequence[Matrix]
     block: int = 1
     orders: list[Array] = field(default_factory=list)
+    _known: list[LevelPatterns] = field(default_factory=list, init=False, repr=False)
 
-    def levels(self, finest: StepMatrices) -> list[StepMatrices]:
-        is_central = not finest.symmetric and self.block == 1
-        levels = [finest.map(_upwinded) if is_central else finest]
-        for P in self.prolongations:
-            R = P.T.tocsr()
-            coarse = levels[-1].map(lambda matrix, R=R, P=P: R @ matrix @ P)  # type: ignore[misc]
-            levels.append(coarse if coarse.symmetric else coarse.map(_upwinded))
-        return levels
+    def _patterns(self, finest: StepMatrices) -> LevelPatterns:
+        wanted = Pattern([*finest.now, *finest.before])
+        for known in self._known:
+            if len(known.given) <= _MOST_PADDING * len(wanted) and known.given.contains(wanted):
+                return known
+        self._known.insert(0, LevelPatterns(wanted, self.prolongations))
+        del self._known[_KEPT_PATTERNS:]
+        return self._known[0]
+
+    def levels(self, finest: StepMatrices, dtype: np.dtype) -> list[BatchedSteps]:
+        """The operator on each level, finest first.
+
+        Patterns are remembered, so new values on an earlier pattern cost only arithmetic.
+        """
+        # Blocks are discontinuous cells, whose fluxes are upwinded already.
+        return self._patterns(finest).operators(finest, dtype, upwind_finest=self.block == 1)

@@ -10,7 +10,7 @@ from spacetime.arrays import Array
 from spacetime.backends.native.hierarchy import COARSEST, Hierarchy
 from spacetime.backends.native.smoothers import BlockSmoother, PointSmoother
 from spacetime.kernels.lanes import LANES, WorkArrays
-from spacetime.kernels.matrices import BatchedMatrix
+from spacetime.kernels.matrices import BatchedMatrix, BatchedSteps
 from spacetime.kernels.steps import ChunkSolver, StepMatrices
 
 Smoother = PointSmoother | BlockSmoother
@@ -22,11 +22,12 @@ class Multigrid:
     def __init__(self, matrices: StepMatrices, hierarchy: Hierarchy, dtype: np.dtype) -> None:
         self._dtype = dtype
         self._hierarchy = hierarchy
-        levels = hierarchy.levels(matrices)
+        levels = hierarchy.levels(matrices, dtype)
         self._smoothers = {
             True: [self._smoother(depth, level) for depth, level in enumerate(levels)],
             False: [
-                self._smoother(depth, level.transposed()) for depth, level in enumerate(levels)
+                self._smoother(depth, level.transposed(matrices.symmetric))
+                for depth, level in enumerate(levels)
             ],
         }
         self._prolong = [BatchedMatrix(P, dtype) for P in hierarchy.prolongations]
@@ -34,13 +35,13 @@ class Multigrid:
         self._residuals = [WorkArrays((level.size,), dtype) for level in levels]
         self._coarse = [WorkArrays((2, level.size), dtype) for level in levels[1:]]
 
-    def _smoother(self, depth: int, level: StepMatrices) -> Smoother:
+    def _smoother(self, depth: int, level: BatchedSteps) -> Smoother:
         hierarchy = self._hierarchy
         if depth == len(hierarchy.prolongations) and level.size <= COARSEST:
-            return BlockSmoother(level, self._dtype, level.size, [np.zeros(1)])
+            return BlockSmoother(level, level.size, [np.zeros(1)])
         if depth == 0 and hierarchy.block > 1:
-            return BlockSmoother(level, self._dtype, hierarchy.block, hierarchy.orders)
-        return PointSmoother(level, self._dtype)
+            return BlockSmoother(level, hierarchy.block, hierarchy.orders)
+        return PointSmoother(level)
 
     def begin(self, forward: bool, steps: int = LANES) -> ChunkSolver:
         """Start one cycle over a slab. Padding costs nothing here, so ``steps`` is not needed."""
