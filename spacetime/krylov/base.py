@@ -22,9 +22,11 @@ class LinearSystem:
     norm_weights: Array | None = None  # for each dof, in the norm of a residual
 
     def dot(self, x: Array, y: Array) -> float:
+        """The inner product over all ranks."""
         return self.comm.total(vectors.dot(x, y))
 
     def norm(self, residual: Array) -> float:
+        """The weighted norm of a residual over all ranks."""
         return self.comm.total(vectors.dot(residual, residual, self.norm_weights)) ** 0.5
 
 
@@ -35,7 +37,7 @@ class Workspace:
         self._vectors: list[Array] = []
 
     def vector(self, number: int, like: Array) -> Array:
-        """A vector with arbitrary finite content."""
+        """The vector with this number, shaped as ``like``, with arbitrary finite content."""
         while len(self._vectors) <= number:
             self._vectors.append(zeros_like(like))
         if self._vectors[number].size < like.size:

@@ -10,8 +10,14 @@ from spacetime.kernels import sparse, vectors
 from spacetime.kernels.lanes import WorkArrays
 from spacetime.kernels.matrices import BatchedMatrix
 
+_LANCZOS_STEPS = 30  # enough for a mass matrix, whose condition does not grow with the mesh
+_EXHAUSTED = 1e-8  # a Lanczos vector this short means that the Krylov space is invariant
+# Ritz values lie inside the spectrum, and the lowest converges more slowly than the highest.
+_LOW_MARGIN = 0.9
+_HIGH_MARGIN = 1.03
 
-def jacobi_spectrum(matrix: Matrix, steps: int = 30) -> tuple[float, float]:
+
+def jacobi_spectrum(matrix: Matrix, steps: int = _LANCZOS_STEPS) -> tuple[float, float]:
     """The range of the eigenvalues of ``matrix / diagonal``, by Lanczos, with a margin."""
     if matrix.count_nonzero() == matrix.shape[0]:
         return 1.0, 1.0
@@ -26,18 +32,22 @@ def jacobi_spectrum(matrix: Matrix, steps: int = 30) -> tuple[float, float]:
         diagonal.append(vector @ image)
         image -= diagonal[-1] * vector
         beside.append(float(np.linalg.norm(image)))
-        if beside[-1] < 1e-8:
+        if beside[-1] < _EXHAUSTED:
             break
         older = vector
         vector = image / beside[-1]
     values = scipy.linalg.eigvalsh_tridiagonal(diagonal, beside[1:-1])
-    return 0.9 * float(values[0]), 1.03 * float(values[-1])
+    return _LOW_MARGIN * float(values[0]), _HIGH_MARGIN * float(values[-1])
 
 
 def chebyshev_weights(
     low: float, high: float, accuracy: float
 ) -> tuple[float, list[tuple[float, float, float]]]:
-    """The centre, and each step's weights of the last two iterates and of the correction."""
+    """The iteration that cuts the error by ``accuracy`` for eigenvalues from low to high.
+
+    Returns the centre of that interval, and for each step after the first the weights of the last
+    iterate, the one before it and the Jacobi correction.
+    """
     centre = (high + low) / 2
     radius = (high - low) / (high + low)
     steps = math.ceil(math.acosh(1 / accuracy) / math.acosh(1 / radius)) if radius else 1
@@ -60,7 +70,10 @@ class Chebyshev:
         self._other = WorkArrays((matrix.shape[0],), dtype)
 
     def apply(self, b: Array, x: Array, mask: Array | None = None) -> None:
-        """On one chunk, and only on the dofs of a ``mask``. x must be finite, and must not be b."""
+        """Set x to the solution for b on one chunk, and only on the dofs of a ``mask``.
+
+        x must come in finite, and must not be b.
+        """
         inverse_diagonal = self._inverse_diagonal
         if mask is not None:
             inverse_diagonal = inverse_diagonal[:, None] * mask
@@ -69,7 +82,7 @@ class Chebyshev:
         current = other if len(self._weights) % 2 else x
         previous = x if current is other else other
         vectors.scale_rows(inverse_diagonal, b, current)
-        matrix = self._matrix.pattern.indptr, self._matrix.pattern.columns, self._matrix.values
+        matrix = (*self._matrix.pattern.indices, self._matrix.values)
         for weights in self._weights:
             sparse.chebyshev_step(*matrix, inverse_diagonal, weights, b, current, previous)
             current, previous = previous, current

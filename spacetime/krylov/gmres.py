@@ -5,8 +5,16 @@ from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 
+_RESTART = 40  # bounds the memory: each iteration stores two vectors
+# A goal that depends on the iterate costs forming it, so it is renewed only at this interval, and
+# when the residual has come within this factor of it.
+_GOAL_INTERVAL = 8
+_NEAR_GOAL = 2
+
 
 class Vector(Protocol):
+    """Anything that can be added and scaled."""
+
     def __add__(self, other: Any) -> Self: ...
     def __sub__(self, other: Any) -> Self: ...
     def __rmul__(self, scale: float) -> Self: ...
@@ -22,11 +30,12 @@ def gmres(
     b: V,
     goal: float | Callable[[V], float],
     max_iterations: int,
-    restart: int = 40,
+    restart: int = _RESTART,
 ) -> tuple[V, int, bool]:
-    """Returns the solution, the iterations and whether the residual norm reached ``goal``.
+    """Solve ``apply(x) = b`` from zero, with a right preconditioner that may vary.
 
-    ``goal`` may be a function of the iterate.
+    Stops when the norm of the true residual is at most ``goal``, which may be a function of the
+    iterate. Returns the solution, the iterations and whether the goal was met.
     """
     x = 0.0 * b
     residual = b
@@ -56,7 +65,9 @@ def gmres(
             load = length * np.eye(column + 2)[0]
             weights = np.linalg.lstsq(small, load)[0]
             remaining = np.linalg.norm(load - small @ weights)
-            if callable(goal) and (column % 8 == 0 or remaining <= 2 * wanted):
+            if callable(goal) and (
+                column % _GOAL_INTERVAL == 0 or remaining <= _NEAR_GOAL * wanted
+            ):
                 wanted = goal(_combined(start, weights, directions))
             if remaining <= wanted or new_length == 0:
                 break

@@ -10,7 +10,11 @@ Operator = Callable[[Array], Array]
 
 
 class InversePolynomial:
-    """Unlike GMRES itself it is linear, and has an exact transpose."""
+    """The polynomial with which GMRES cuts the residual of ``probe`` by ``rtol``.
+
+    It has at most ``most_terms`` terms. Unlike GMRES itself it is linear, and has an exact
+    transpose.
+    """
 
     def __init__(
         self,
@@ -40,10 +44,11 @@ class InversePolynomial:
 
     @property
     def terms(self) -> int:
+        """The degree plus one."""
         return len(self._weights)
 
     def times(self, apply: Operator, b: Array) -> Array:
-        """The polynomial in ``apply``, times b, by Arnoldi's recurrence with its old numbers."""
+        """The polynomial in ``apply``, times b, by Arnoldi's recurrence for the probe."""
         basis = np.empty((self.terms, *b.shape))
         basis[0] = b
         for k in range(1, self.terms):

@@ -16,9 +16,13 @@ from spacetime.krylov.base import LinearSystem, Workspace
 
 # A direction p, its image A p, and p·Ap and p·r.
 Directions = Iterator[tuple[Array, Array, float, float]]
+# How far the residual may rise above its smoothed norm before rounding spoils the recurrence.
+_SINGLE_PEAK = 100
+_DOUBLE_PEAK = 1e6
 
 
 def _recurring(system: LinearSystem, r: Array, z: Array, work: Workspace) -> Directions:
+    """Directions by the two-term recurrence of conjugate gradients."""
     direction = work.vector(1, r)
     slope = math.inf
     while True:
@@ -32,6 +36,7 @@ def _recurring(system: LinearSystem, r: Array, z: Array, work: Workspace) -> Dir
 def _conjugated(
     system: LinearSystem, r: Array, z: Array, work: Workspace, window: int
 ) -> Directions:
+    """Directions made conjugate to the last ``window`` of them by Gram-Schmidt."""
     earlier: deque[tuple[Array, Array, float]] = deque()
     while True:
         overlaps = system.comm.sum([vectors.dot(z, image) for _, image, _ in earlier])
@@ -67,7 +72,7 @@ def symmetric_qmr(
     residual, with the norm of that residual.
     """
     estimate = norm = system.norm(r)
-    peak = 100 if r.itemsize == 4 else 1e6
+    peak = _SINGLE_PEAK if r.itemsize == 4 else _DOUBLE_PEAK
     update = work.vector(0, r)
     tangent = 0.0
     directions = (

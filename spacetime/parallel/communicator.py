@@ -29,6 +29,8 @@ def _wait(requests: list[Any]) -> None:
 
 
 class Communicator:
+    """An MPI communicator, by default the world. All its ranks must make each call together."""
+
     def __init__(self, comm: Any = None) -> None:
         self.mpi = MPI.COMM_WORLD if comm is None else comm
         self.rank: int = self.mpi.Get_rank()
@@ -36,6 +38,7 @@ class Communicator:
 
     @classmethod
     def alone(cls) -> "Communicator":
+        """This process by itself."""
         return cls(MPI.COMM_SELF)
 
     @contextmanager
@@ -48,6 +51,7 @@ class Communicator:
             comm.Free()
 
     def ranks_on_this_machine(self) -> int:
+        """The number of ranks that share this one's memory, itself included."""
         comm = self.mpi.Split_type(MPI.COMM_TYPE_SHARED)
         count = comm.Get_size()
         comm.Free()
@@ -59,20 +63,24 @@ class Communicator:
             _wait([self.mpi.Iallreduce(MPI.IN_PLACE, piece) for piece in _pieces(values)])
 
     def sum(self, values: Sequence[float] | Array) -> Array:
+        """The sum of an array over the ranks, as a new float64 array."""
         total = np.array(values, np.float64, order="C")
         self.add_up(total)
         return total
 
     def total(self, value: float) -> float:
+        """The sum of a number over the ranks."""
         return float(self.sum([value])[0])
 
     def maxima(self, values: Sequence[float] | Array) -> Array:
+        """The largest value of each entry over the ranks."""
         largest = np.array(values, np.float64, order="C")
         if self.size > 1:
             _wait([self.mpi.Iallreduce(MPI.IN_PLACE, largest, MPI.MAX)])
         return largest
 
     def max(self, value: float) -> float:
+        """The largest value of a number over the ranks."""
         return float(self.maxima([value])[0])
 
     def collect(self, small: Value) -> list[Value]:
@@ -87,6 +95,7 @@ class Communicator:
         return whole
 
     def from_first(self, small: Value) -> Value:
+        """The first rank's object. Pickled, so not for fields."""
         return small if self.size == 1 else self.mpi.bcast(small)
 
     def exchange(

@@ -30,7 +30,10 @@ class Piece:
 
 
 class Halo:
-    """Overlap may reach past a neighbour, so any rank may be a partner."""
+    """Buffers for the overlap of a rank's slabs, and their exchange with the owners.
+
+    Overlap may reach past a neighbour, so any rank may be a partner.
+    """
 
     def __init__(self, partition: Partition, fields: int, dofs: int, dtype: DTypeLike) -> None:
         self._comm = partition.comm
@@ -48,10 +51,12 @@ class Halo:
 
     @property
     def borrowed(self) -> list[Piece]:
+        """The steps of other ranks that this one needs, one piece for each owner."""
         return list(self._borrowed.values())
 
     def _exchange(self, outgoing: dict[int, Piece], incoming: dict[int, Piece]) -> None:
-        sent, received = ([(r, p.values) for r, p in side.items()] for side in (outgoing, incoming))
+        sent = [(rank, piece.values) for rank, piece in outgoing.items()]
+        received = [(rank, piece.values) for rank, piece in incoming.items()]
         self._comm.exchange(sent, received)
 
     def fetch(self, vector: Array) -> None:
@@ -81,13 +86,15 @@ def widened_steps(partition: Partition, by_step: Array, extra: int = 0) -> tuple
         return whole[steps.start - wide.start : steps.stop - wide.start]
 
     rows(owned)[...] = by_step
-    others = [(r, partition.owned_by(r)) for r in range(comm.size) if r != comm.rank]
-    lent = [
-        (r, rows(steps))
-        for r, theirs in others
-        if (steps := common(partition.widened(theirs), owned))
-    ]
-    comm.exchange(
-        lent, [(r, rows(steps)) for r, theirs in others if (steps := common(wide, theirs))]
-    )
+    lent = []
+    borrowed = []
+    for rank in range(comm.size):
+        if rank == comm.rank:
+            continue
+        theirs = partition.owned_by(rank)
+        if steps := common(partition.widened(theirs), owned):
+            lent.append((rank, rows(steps)))
+        if steps := common(wide, theirs):
+            borrowed.append((rank, rows(steps)))
+    comm.exchange(lent, borrowed)
     return wide, whole

@@ -23,17 +23,22 @@ def limit_threads() -> None:
 
 
 def is_first_process() -> bool:
+    """Whether the launcher made this process rank 0, or there is no launcher."""
     return next((os.environ[name] for name in _RANKS if name in os.environ), "0") == "0"
 
 
 def launched_processes() -> int:
+    """The number of processes that the launcher says it started; 1 without one."""
     names = [name for name in _MPIEXEC_SIZES if name in os.environ] or ["SLURM_STEP_NUM_TASKS"]
     counts = [os.environ.get(name, "") for name in names]
     return max((int(count) for count in counts if count.isdecimal()), default=1)
 
 
 def check_launcher(size: int) -> None:
-    """Another MPI's launcher starts N processes that each believe they are alone."""
+    """Raise InputError if MPI's ``size`` shows that the launcher belongs to another MPI.
+
+    Such a launcher starts N processes that each believe they are alone.
+    """
     if size == 1 < (launched := launched_processes()):
         raise InputError(
             f"the launcher started {launched} processes, but MPI sees 1 rank: this mpiexec "
@@ -42,7 +47,10 @@ def check_launcher(size: int) -> None:
 
 
 def reports_to_terminal() -> bool:
-    """Under a launcher standard error is a pipe, so ask where the launcher's own goes."""
+    """Whether standard error ends on a terminal.
+
+    Under a launcher it is a pipe, so this asks where the launcher's own goes.
+    """
     if os.environ.get("TERM", "dumb") == "dumb":
         return False
     if sys.stderr.isatty():

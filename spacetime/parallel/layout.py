@@ -7,15 +7,18 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from spacetime.arrays import Array, Matrix
+from spacetime.kernels.lanes import LANES, chunk_count
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # importing it would start MPI
     from spacetime.parallel.communicator import Communicator
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """Vectors hold a rank's own dofs. SciPy matrices keep their whole shape, but only the rows
-    and columns of its own dofs are complete. Without a comm, one rank has everything.
+    """Which rank of ``comm`` owns each of ``size`` dofs. Without a comm, one has them all.
+
+    Vectors hold a rank's own dofs. SciPy matrices keep their whole shape, but only the rows and
+    columns of its own dofs are complete. Indexing gives the layout of some of the dofs.
     """
 
     size: int
@@ -30,14 +33,17 @@ class Layout:
 
     @cached_property
     def own(self) -> Array | slice:
+        """The dofs of this rank, ascending."""
         return np.flatnonzero(self.owners == self.comm.rank) if self.comm else slice(None)
 
     @property
     def count(self) -> int:
+        """The number of dofs of this rank."""
         return self.size if isinstance(self.own, slice) else len(self.own)
 
     @property
     def ranks(self) -> int:
+        """The number of ranks that share the dofs."""
         return self.comm.size if self.comm else 1
 
     @cached_property
@@ -48,12 +54,15 @@ class Layout:
         return np.argsort(np.argsort(self.owners, kind="stable"))
 
     def rows(self, matrix: Matrix) -> Matrix:
+        """The rows of this rank's dofs."""
         return matrix[self.own] if self.comm else matrix
 
     def sum(self, part: Array | float) -> Array:
+        """The sum over the ranks."""
         return self.comm.sum(np.asarray(part)) if self.comm else np.asarray(part)
 
     def max(self, value: float | np.bool_) -> float:
+        """The maximum over the ranks."""
         return self.comm.max(float(value)) if self.comm else float(value)
 
     def gather(self, values: Array) -> Array:
@@ -66,13 +75,14 @@ class Layout:
         return whole
 
     def multiply(self, matrix: Matrix, values: Array) -> Array:
-        """For set-up; the iteration uses the backend's matrices."""
-        if self.comm is None or values.ndim == 1 or values.shape[1] <= 16:
+        """The own rows of ``matrix @ values``. For set-up; iterations use the backend."""
+        if self.comm is None or values.ndim == 1 or values.shape[1] <= LANES:
             return (matrix @ self.gather(values))[self.own]
-        blocks = np.array_split(values, -(-values.shape[1] // 16), axis=1)
+        blocks = np.array_split(values, chunk_count(values.shape[1]), axis=1)
         return np.hstack([self.multiply(matrix, block) for block in blocks])
 
     def galerkin(self, matrix: Matrix, basis: Array) -> Array:
+        """``basisᵀ matrix basis``, for a basis stored as ``[own dof, vector]``."""
         return self.sum(basis.T @ self.multiply(matrix, basis))
 
     def total(self, matrix: Matrix) -> float:

@@ -11,11 +11,13 @@ from spacetime.parallel.communicator import Communicator
 
 
 def even_split(count: int, parts: int) -> list[range]:
+    """``range(count)`` in consecutive parts whose lengths differ by at most one."""
     bounds = [part * count // parts for part in range(parts + 1)]
     return [range(*pair) for pair in pairwise(bounds)]
 
 
 def common(first: range, second: range) -> range:
+    """The steps that lie in both ranges."""
     return range(max(first.start, second.start), min(first.stop, second.stop))
 
 
@@ -32,6 +34,7 @@ class Partition:
 
     @property
     def everyone(self) -> Communicator:
+        """All ranks of the problem, in time and in space."""
         return self.whole_comm or self.comm
 
     @cached_property
@@ -43,20 +46,24 @@ class Partition:
         return even_split(self.slabs, self.comm.size)
 
     def widened(self, steps: range) -> range:
+        """The steps with the overlap on each side, as far as the time grid reaches."""
         return common(
             range(steps.start - self.overlap, steps.stop + self.overlap), range(self.steps)
         )
 
     def owned_by(self, rank: int) -> range:
+        """The steps that a rank owns."""
         slabs = self._slabs_by_rank[rank]
         return range(self._cores[slabs[0]].start, self._cores[slabs[-1]].stop)
 
     @cached_property
     def owned(self) -> range:
+        """The steps that this rank owns."""
         return self.owned_by(self.comm.rank)
 
     @property
     def local_slabs(self) -> list[range]:
+        """The steps of each of this rank's slabs, with their overlap."""
         return [self.widened(self._cores[slab]) for slab in self._slabs_by_rank[self.comm.rank]]
 
     def _ramp(self, slab: range) -> Array:

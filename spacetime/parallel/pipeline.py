@@ -9,9 +9,10 @@ from spacetime.parallel.partition import Partition
 
 
 class Pipeline:
-    """``entering`` and ``leaving`` link this rank's steps to those of its neighbours.
+    """Substitution in time across the ranks, each waiting for its neighbour.
 
-    A steady problem may have several independent ``rows`` in place of steps.
+    The matrices ``entering`` and ``leaving`` link this rank's steps to the step before them and the
+    step after. A steady problem may have several independent ``rows`` in place of steps.
     """
 
     def __init__(
@@ -25,18 +26,18 @@ class Pipeline:
         """The rank upstream and the one downstream, where there is one."""
         direction = 1 if forward else -1
         comm = self._comm
-        upstream, downstream = (
-            [r] if 0 <= r < comm.size else []
-            for r in (comm.rank - direction, comm.rank + direction)
-        )
+        ranks = range(comm.size)
+        upstream = [comm.rank - direction] if comm.rank - direction in ranks else []
+        downstream = [comm.rank + direction] if comm.rank + direction in ranks else []
         return upstream, downstream
 
     def first_step(self, forward: bool) -> int:
+        """Which of this rank's steps comes first in the direction of time."""
         return 0 if forward else self._steps - 1
 
     def inflow(self, last: Array, forward: bool, send: bool = True, receive: bool = True) -> Array:
         """Pass on this rank's last step, and return what the upstream one adds to its first."""
-        (upstream, downstream) = self._partners(forward)
+        upstream, downstream = self._partners(forward)
         received = np.zeros(len(last))
         self._comm.exchange(
             [(r, last.copy()) for r in downstream * send],

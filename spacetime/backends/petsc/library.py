@@ -30,7 +30,10 @@ PREFIXES = ("state_", "pressure_")
 
 
 def parse_options(given: str) -> dict[str, str | None]:
-    """A case may tune the blocks, but not make PETSc load code or write files."""
+    """The options of a case by name. Raises InputError if they are malformed or unsafe.
+
+    A case may tune the blocks, but not make PETSc load code or write files.
+    """
     options: dict[str, str | None] = {}
     name = ""
     try:
@@ -59,7 +62,10 @@ def parse_options(given: str) -> dict[str, str | None]:
 def using_options(
     defaults: Mapping[str, Any], overrides: Mapping[str, str | None]
 ) -> Iterator[None]:
-    """The case wins over ``PETSC_OPTIONS``, and that over our defaults. No trace is left."""
+    """Put options in PETSc's database for a block, and report its refusals as InputError.
+
+    The case's ``overrides`` win over ``PETSC_OPTIONS``, and that over the ``defaults``.
+    """
     database = PETSc.Options()
     earlier = database.getAll()
     ours = {name: value for name, value in defaults.items() if name not in earlier} | dict(
@@ -83,16 +89,21 @@ def using_options(
 
 
 class Objects:
-    """Destruction is collective, so it cannot be left to each rank's garbage collector."""
+    """The PETSc objects of a solve, kept until all ranks destroy them together.
+
+    Destruction is collective, so it cannot be left to each rank's garbage collector.
+    """
 
     def __init__(self) -> None:
         self._kept: list[Any] = []
 
     def keep(self, made: Any) -> Any:
+        """Remember an object for destruction, and return it."""
         self._kept.append(made)
         return made
 
     def matrix(self, matrix: Matrix, rows: Layout, columns: Layout, block: int = 1) -> Any:
+        """A distributed matrix from each rank's own rows of a SciPy matrix."""
         own = sp.csr_matrix(rows.rows(matrix))
         own = sp.csr_matrix(
             (own.data, columns.numbers[own.indices], own.indptr), own.shape, copy=True
@@ -111,9 +122,11 @@ class Objects:
         return self.keep(dense), storage
 
     def destroy(self) -> None:
+        """Destroy all kept objects, the newest first."""
         while self._kept:
             self._kept.pop().destroy()
 
 
 def communicator(layout: Layout) -> Any:
+    """The MPI communicator of the ranks that share a layout."""
     return layout.comm.mpi if layout.comm else MPI.COMM_SELF

@@ -131,5 +131,7 @@ class PetscChebyshev:
         current = previous = inverse_diagonal * b
         for kept, older, correction in self._weights:
             step = correction * inverse_diagonal * (b - self._product @ current)
-            current, previous = kept * current + older * previous + step, current
+            newest = kept * current + older * previous + step
+            previous = current
+            current = newest
         x[...] = current

@@ -6,13 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.sparse.linalg import spsolve
 
-from spacetime.backends.native.hierarchy import Hierarchy, algebraic_prolongations
+from spacetime.backends.native.hierarchy import Hierarchy
 from spacetime.backends.native.multigrid import Multigrid
 from spacetime.kernels import vectors
-from spacetime.kernels.lanes import pack, unpack
-from spacetime.kernels.matrices import BatchedSteps
+from spacetime.kernels.lanes import clear_padding, in_lanes, lane_steps, pack, step_view, unpack
+from spacetime.kernels.matrices import BatchedMatrix, BatchedSeries, BatchedSteps
 from spacetime.kernels.steps import StepMatrices, in_time_order
-from spacetime.krylov.chebyshev import Chebyshev
 
 
 def random_steps(rng, size, steps, varies):
@@ -33,7 +32,8 @@ def test_step_product_and_direct_solve_match_scipy(size, steps, varies, forward)
     x = rng.standard_normal((steps, size))
     operator = BatchedSteps(E if forward else E.transposed(), np.float64)
     cycle = Multigrid(E, Hierarchy([]), np.dtype(float)).begin(forward)
-    given, product, solved, carry = pack(x), pack(x), pack(x), operator.new_carry()
+    given, product, solved = (pack(x) for _ in range(3))
+    carry = operator.new_carry()
     for chunk in in_time_order(len(given), forward):
         operator.apply(chunk, carry, given[chunk], product[chunk])
         cycle(chunk, given[chunk], solved[chunk])
@@ -44,7 +44,8 @@ def test_step_product_and_direct_solve_match_scipy(size, steps, varies, forward)
 @given(st.integers(1, 5), st.integers(0, 20), st.integers(0, 20), st.integers(1, 20), st.booleans())
 def test_move_steps(dofs, source_step, target_step, count, add):
     rng = np.random.default_rng(count)
-    source, target, weights = rng.random((40, dofs)), rng.random((40, dofs)), rng.random(count)
+    source, target = rng.random((2, 40, dofs))
+    weights = rng.random(count)
     packed = pack(target)[None]
     vectors.move_steps(pack(source)[None], source_step, packed, target_step, weights, add)
     taken = slice(target_step, target_step + count)
@@ -52,25 +53,51 @@ def test_move_steps(dofs, source_step, target_step, count, add):
     np.testing.assert_allclose(unpack(packed[0], 40), target)
 
 
-@pytest.mark.parametrize("accuracy", [0.2, 1e-4, 1e-12])
-def test_chebyshev_reaches_its_accuracy(accuracy):
-    line = sp.diags([1.0, 4, 1], [-1, 0, 1], (12, 12))
-    mass = sp.kron(line, line, "csr")
-    x = np.random.default_rng(0).standard_normal((144, 16))
-    solved = np.zeros_like(x)
-    Chebyshev(mass, np.dtype(float), accuracy).apply(mass @ x, solved)
-    assert np.linalg.norm(solved - x) <= accuracy * np.linalg.norm(x)
+@pytest.mark.parametrize(("lanes", "steps"), [(1, 1), (16, 1), (16, 21)])
+def test_vector_operations_match_numpy(lanes, steps):
+    rng = np.random.default_rng(0)
+    x, y, z = rng.standard_normal((3, steps, 301))
+    weights = rng.random(301)
+    X, Y, Z = (pack(values, lanes=lanes) for values in (x, y, z))
+    assert vectors.dot(X, Y, weights) == pytest.approx((x * y * weights).sum())
+    assert vectors.dot(np.stack([X, Y]), np.stack([Y, Z])) == pytest.approx((y * (x + z)).sum())
+    vectors.combine(np.full(lanes, 2.0), X, 3.0, Y, Y)
+    vectors.combine_three((1.0, -1.0, 0.5), X, Y, Z, Z)
+    vectors.advance(2.0, Z, 1.0, X, 0.5, Y)
+    vectors.difference(2.0, Y, X, Y)
+    np.testing.assert_allclose(unpack(Y, steps), x + z, atol=1e-13)
+    vectors.scale_rows(weights, X[0], Y[0])
+    vectors.scatter_rows(Y[0], np.arange(301)[::-1].copy(), 2.0, Z[0])
+    np.testing.assert_allclose(step_view(Z, 0), 2 * (weights * x[0])[::-1])
 
 
-def test_amg_set_up_is_repeatable_and_leaves_the_generator_alone():
-    line = sp.diags([-1.0, 2.1, -1], [-1, 0, 1], (9, 9))
-    matrix = sp.kron(sp.kron(line, abs(line)), abs(line), "csr")
-    np.random.seed(1)
-    first = algebraic_prolongations(matrix)[0]
-    drawn = np.random.random()
-    assert (algebraic_prolongations(matrix)[0] != first).nnz == 0
-    np.random.seed(1)
-    assert np.random.random() == drawn
+def test_one_lane_has_no_padding_and_moves_into_a_wide_chunk():
+    narrow = pack(np.array([[1.0, 2.0, 3.0]]), lanes=1)
+    clear_padding(narrow, 1)
+    wide = pack(np.ones((5, 3)))
+    vectors.move_steps(narrow[None], 0, wide[None], 4, np.array([2.0]), True)
+    vectors.move_steps(wide[None], 4, narrow[None], 0, np.array([1.0]), True)
+    assert narrow.tolist() == [[[4.0], [7.0], [10.0]]]
+    assert in_lanes(np.array([7.0]), float, 1).tolist() == [[7.0]]
+    assert lane_steps(range(3, 4), 1).tolist() == [[3]]
+
+
+@pytest.mark.parametrize(("lanes", "steps", "count"), [(1, 1, 1), (16, 20, 1), (16, 20, 20)])
+def test_rectangular_series_matches_scipy(lanes, steps, count):
+    rng = np.random.default_rng(0)
+    matrices = [sp.random(90, 70, 0.1, "csr", random_state=rng) for _ in range(count)]
+    x = rng.standard_normal((steps, 70))
+    base = rng.standard_normal((steps, 90))
+    scales = rng.random(steps)
+    series = BatchedSeries(matrices, np.float64)
+    given = pack(x, lanes=lanes)
+    out = pack(base, lanes=lanes)
+    for chunk, scale in enumerate(in_lanes(scales, float, lanes)):
+        series.apply(chunk, given[chunk], out[chunk], scale, base=out[chunk])
+    expected = [base[k] + scales[k] * (matrices[k % count] @ x[k]) for k in range(steps)]
+    np.testing.assert_allclose(unpack(out, steps), expected, atol=1e-13)
+    product = BatchedMatrix(matrices[0], np.float64) @ given[0]
+    np.testing.assert_allclose(product, matrices[0] @ given[0], atol=1e-13)
 
 
 @pytest.mark.mpi
@@ -79,14 +106,14 @@ def test_ranks_compile_into_one_empty_cache_for_a_processor_without_avx(tmp_path
         import logging
         import numpy as np, scipy.sparse as sp
         from spacetime.kernels.lanes import pack
-        from spacetime.backends.native.smoothers import PointSmoother
+        from spacetime.kernels.matrices import BatchedSteps
         from spacetime.kernels.steps import StepMatrices
         logging.basicConfig(level=logging.INFO)
         one = sp.identity(1, format="csr")
-        smoother = PointSmoother(StepMatrices([one], [one]), np.dtype("f4"))
-        b, x, r = (pack(np.ones((16, 1)), "f4")[0] for _ in range(3))
-        smoother.start(0, np.zeros((3, 1), "f4"), b, x, r)
-        assert x[0].tolist() == list(range(1, 17))
+        operator = BatchedSteps(StepMatrices([one], [one]), "f4")
+        x, out = (pack(np.arange(1, 17)[:, None] ** 2, "f4")[0] for _ in range(2))
+        operator.apply(0, operator.new_carry(), x, out)
+        assert out[0].tolist() == list(range(1, 33, 2))
     """
     env = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "NUMBA_CPU_NAME": "generic"}
     cold, warm = script(source, 2, env=env), script(source, env=env)

@@ -2,9 +2,11 @@ import itertools
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from helpers import distance
 
 from spacetime.krylov.base import LinearSystem, Workspace
+from spacetime.krylov.chebyshev import Chebyshev
 from spacetime.krylov.gmres import gmres
 from spacetime.krylov.minres import minres
 from spacetime.krylov.polynomial import InversePolynomial
@@ -14,7 +16,8 @@ from spacetime.parallel.communicator import Communicator
 RNG = np.random.default_rng(0)
 AXES = np.linalg.qr(RNG.standard_normal((96, 96)))[0]
 SPECTRUM = np.geomspace(1, 100, 96) * (-1) ** np.arange(96)
-A, B = AXES * SPECTRUM @ AXES.T, RNG.standard_normal(96)
+A = AXES * SPECTRUM @ AXES.T
+B = RNG.standard_normal(96)
 SPREAD = RNG.uniform(0.2, 1, 96)
 
 
@@ -27,7 +30,8 @@ def system(precondition):
 
 
 def error_after(iterations, precondition, window):
-    x, r = np.zeros(96), B.copy()
+    x = np.zeros(96)
+    r = B.copy()
     steps = symmetric_qmr(
         system(precondition), r, precondition(r), x, 1.0, window, Workspace(), lambda *_: None
     )
@@ -59,6 +63,28 @@ def test_minres():
     applications, converged = minres(system(definite.__matmul__), x, x, 1e-11, 200, Workspace())
     assert converged and applications < 80
     assert distance(x, np.linalg.solve(A, B)) < 1e-9
+
+
+def test_minres_admits_failure():
+    def run(precondition, b, limit):
+        return minres(system(precondition), b, np.zeros(96), 1e-11, limit, Workspace())
+
+    assert run(np.copy, B, 3) == (4, False)
+    assert run(np.copy, 0 * B, 3) == (1, True)
+    assert not run(np.copy, np.nan * B, 3)[1]
+    assert not run(np.negative, B, 200)[1]
+    assert not run(lambda r: np.where(np.arange(96) < 20, -r, r), B, 200)[1]
+
+
+@pytest.mark.parametrize("lanes", [1, 16])
+@pytest.mark.parametrize("accuracy", [0.2, 1e-4, 1e-12])
+def test_chebyshev_reaches_its_accuracy(accuracy, lanes):
+    line = sp.diags([1.0, 4, 1], [-1, 0, 1], (12, 12))
+    mass = sp.kron(line, line, "csr")
+    x = np.random.default_rng(0).standard_normal((144, lanes))
+    solved = np.zeros_like(x)
+    Chebyshev(mass, np.dtype(float), accuracy).apply(mass @ x, solved)
+    assert np.linalg.norm(solved - x) <= accuracy * np.linalg.norm(x)
 
 
 def test_gmres_restarts_and_admits_failure():
