@@ -5,8 +5,16 @@ from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 
+_RESTART = 40  # bounds the memory: each iteration stores two vectors
+# A goal that depends on the iterate costs forming it, so it is renewed only at this interval, and
+# when the residual has come within this factor of it.
+_GOAL_INTERVAL = 8
+_NEAR_GOAL = 2
+
 
 class Vector(Protocol):
+    """Anything that can be added and scaled."""
+
     def __add__(self, other: Any) -> Self: ...
     def __sub__(self, other: Any) -> Self: ...
     def __rmul__(self, scale: float) -> Self: ...
@@ -16,14 +24,22 @@ V = TypeVar("V", bound=Vector)
 
 
 def gmres(
-    apply: Callable[[V], V], precondition: Callable[[V], V], dot: Callable[[V, V], float], b: V,
-    goal: float | Callable[[V], float], max_iterations: int, restart: int = 40,
-) -> tuple[V, int, bool]:  # fmt: skip
-    """Returns the solution, the iterations and whether the residual norm reached ``goal``.
+    apply: Callable[[V], V],
+    precondition: Callable[[V], V],
+    dot: Callable[[V, V], float],
+    b: V,
+    goal: float | Callable[[V], float],
+    max_iterations: int,
+    restart: int = _RESTART,
+) -> tuple[V, int, bool]:
+    """Solve ``apply(x) = b`` from zero, with a right preconditioner that may vary.
 
-    ``goal`` may be a function of the iterate.
+    Stops when the norm of the true residual is at most ``goal``, which may be a function of the
+    iterate. Returns the solution, the iterations and whether the goal was met.
     """
-    x, residual, iterations = 0.0 * b, b, 0
+    x = 0.0 * b
+    residual = b
+    iterations = 0
     while True:
         length = dot(residual, residual) ** 0.5
         wanted = goal(x) if callable(goal) else goal
@@ -31,8 +47,10 @@ def gmres(
             return x, iterations, True
         if iterations >= max_iterations or not np.isfinite(length):
             return x, iterations, False
-        basis, directions = [(1 / length) * residual], []
-        hessenberg, start = np.zeros((restart + 1, restart)), x
+        basis = [(1 / length) * residual]
+        directions = []
+        hessenberg = np.zeros((restart + 1, restart))
+        start = x
         for column in range(min(restart, max_iterations - iterations)):
             directions.append(precondition(basis[-1]))
             image = apply(directions[-1])
@@ -43,10 +61,13 @@ def gmres(
             hessenberg[column + 1, column] = new_length = dot(image, image) ** 0.5
             if not np.isfinite(new_length):
                 return start, iterations, False
-            small, load = hessenberg[: column + 2, : column + 1], length * np.eye(column + 2)[0]
+            small = hessenberg[: column + 2, : column + 1]
+            load = length * np.eye(column + 2)[0]
             weights = np.linalg.lstsq(small, load)[0]
             remaining = np.linalg.norm(load - small @ weights)
-            if callable(goal) and (column % 8 == 0 or remaining <= 2 * wanted):
+            if callable(goal) and (
+                column % _GOAL_INTERVAL == 0 or remaining <= _NEAR_GOAL * wanted
+            ):
                 wanted = goal(_combined(start, weights, directions))
             if remaining <= wanted or new_length == 0:
                 break

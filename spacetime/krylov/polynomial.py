@@ -10,12 +10,20 @@ Operator = Callable[[Array], Array]
 
 
 class InversePolynomial:
-    """Unlike GMRES itself it is linear, and has an exact transpose."""
+    """The polynomial with which GMRES cuts the residual of ``probe`` by ``rtol``.
+
+    It has at most ``most_terms`` terms. Unlike GMRES itself it is linear, and has an exact
+    transpose.
+    """
 
     def __init__(
-        self, apply: Operator, dot: Callable[[Array, Array], float], probe: Array, rtol: float,
+        self,
+        apply: Operator,
+        dot: Callable[[Array, Array], float],
+        probe: Array,
+        rtol: float,
         most_terms: int,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self._hessenberg = hessenberg = np.zeros((most_terms + 1, most_terms))
         self._weights = np.ones(1)
         basis = [probe / (dot(probe, probe) ** 0.5 or 1.0)]
@@ -25,7 +33,8 @@ class InversePolynomial:
                 hessenberg[row, column] = dot(vector, image)
                 image = image - hessenberg[row, column] * vector
             hessenberg[column + 1, column] = length = dot(image, image) ** 0.5
-            small, load = hessenberg[: column + 2, : column + 1], np.eye(column + 2)[0]
+            small = hessenberg[: column + 2, : column + 1]
+            load = np.eye(column + 2)[0]
             if not np.isfinite(length) or not small.any():
                 break
             self._weights = np.linalg.lstsq(small, load)[0]
@@ -35,10 +44,11 @@ class InversePolynomial:
 
     @property
     def terms(self) -> int:
+        """The degree plus one."""
         return len(self._weights)
 
     def times(self, apply: Operator, b: Array) -> Array:
-        """The polynomial in ``apply``, times b, by Arnoldi's recurrence with its old numbers."""
+        """The polynomial in ``apply``, times b, by Arnoldi's recurrence for the probe."""
         basis = np.empty((self.terms, *b.shape))
         basis[0] = b
         for k in range(1, self.terms):

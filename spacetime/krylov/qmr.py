@@ -16,12 +16,18 @@ from spacetime.krylov.base import LinearSystem, Workspace
 
 # A direction p, its image A p, and p·Ap and p·r.
 Directions = Iterator[tuple[Array, Array, float, float]]
+# How far the residual may rise above its smoothed norm before rounding spoils the recurrence.
+_SINGLE_PEAK = 100
+_DOUBLE_PEAK = 1e6
 
 
 def _recurring(system: LinearSystem, r: Array, z: Array, work: Workspace) -> Directions:
-    direction, slope = work.vector(1, r), math.inf
+    """Directions by the two-term recurrence of conjugate gradients."""
+    direction = work.vector(1, r)
+    slope = math.inf
     while True:
-        previous, slope = slope, system.dot(r, z)
+        previous = slope
+        slope = system.dot(r, z)
         vectors.combine(1.0, z, slope / previous, direction, direction)
         system.apply(direction, z)
         yield direction, z, system.dot(direction, z), slope
@@ -30,6 +36,7 @@ def _recurring(system: LinearSystem, r: Array, z: Array, work: Workspace) -> Dir
 def _conjugated(
     system: LinearSystem, r: Array, z: Array, work: Workspace, window: int
 ) -> Directions:
+    """Directions made conjugate to the last ``window`` of them by Gram-Schmidt."""
     earlier: deque[tuple[Array, Array, float]] = deque()
     while True:
         overlaps = system.comm.sum([vectors.dot(z, image) for _, image, _ in earlier])
@@ -49,9 +56,15 @@ def _conjugated(
 
 
 def symmetric_qmr(
-    system: LinearSystem, r: Array, z: Array, x: Array, scale: float, window: int,
-    work: Workspace, observe: Callable[[Array, float], None],
-) -> Iterator[float]:  # fmt: skip
+    system: LinearSystem,
+    r: Array,
+    z: Array,
+    x: Array,
+    scale: float,
+    window: int,
+    work: Workspace,
+    observe: Callable[[Array, float], None],
+) -> Iterator[float]:
     """Add ``scale`` times the solution of ``A e = r`` to x, overwriting r and z.
 
     z must come in as the preconditioned r. Yields the quasi-residual norm after each update of x,
@@ -59,8 +72,9 @@ def symmetric_qmr(
     residual, with the norm of that residual.
     """
     estimate = norm = system.norm(r)
-    peak = 100 if r.itemsize == 4 else 1e6
-    update, tangent = work.vector(0, r), 0.0
+    peak = _SINGLE_PEAK if r.itemsize == 4 else _DOUBLE_PEAK
+    update = work.vector(0, r)
+    tangent = 0.0
     directions = (
         _conjugated(system, r, z, work, window) if window else _recurring(system, r, z, work)
     )
@@ -80,7 +94,8 @@ def symmetric_qmr(
             vectors.advance(0.0, update, float(not tangent), direction, scale, x)
             yield estimate
             return
-        previous, tangent = tangent, norm / estimate
+        previous = tangent
+        tangent = norm / estimate
         cosine_squared = 1 / (1 + tangent * tangent)
         estimate *= tangent * math.sqrt(cosine_squared)
         keep = cosine_squared * previous * previous

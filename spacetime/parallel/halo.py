@@ -17,21 +17,27 @@ class Piece:
     steps: range
     values: Array
 
-    def copy_to(self, other: "Piece", add: bool, weights: Array | None = None,
-                within: range | None = None) -> None:  # fmt: skip
+    def copy_to(
+        self, other: "Piece", add: bool, weights: Array | None = None, within: range | None = None
+    ) -> None:
         """Move the steps that both have. ``weights`` has one entry for each step of all time."""
         shared = common(common(self.steps, other.steps), self.steps if within is None else within)
         if shared:
             scale = np.ones(len(shared)) if weights is None else weights[shared.start : shared.stop]
-            source, target = shared.start - self.steps.start, shared.start - other.steps.start
+            source = shared.start - self.steps.start
+            target = shared.start - other.steps.start
             move_steps(self.values, source, other.values, target, scale, add)
 
 
 class Halo:
-    """Overlap may reach past a neighbour, so any rank may be a partner."""
+    """Buffers for the overlap of a rank's slabs, and their exchange with the owners.
+
+    Overlap may reach past a neighbour, so any rank may be a partner.
+    """
 
     def __init__(self, partition: Partition, fields: int, dofs: int, dtype: DTypeLike) -> None:
-        self._comm, self._owned = partition.comm, partition.owned
+        self._comm = partition.comm
+        self._owned = partition.owned
         self._borrowed: dict[int, Piece] = {}
         self._lent: dict[int, Piece] = {}
         for rank in range(self._comm.size):
@@ -45,10 +51,12 @@ class Halo:
 
     @property
     def borrowed(self) -> list[Piece]:
+        """The steps of other ranks that this one needs, one piece for each owner."""
         return list(self._borrowed.values())
 
     def _exchange(self, outgoing: dict[int, Piece], incoming: dict[int, Piece]) -> None:
-        sent, received = ([(r, p.values) for r, p in side.items()] for side in (outgoing, incoming))
+        sent = [(rank, piece.values) for rank, piece in outgoing.items()]
+        received = [(rank, piece.values) for rank, piece in incoming.items()]
         self._comm.exchange(sent, received)
 
     def fetch(self, vector: Array) -> None:
@@ -69,20 +77,24 @@ class Halo:
 def widened_steps(partition: Partition, by_step: Array, extra: int = 0) -> tuple[range, Array]:
     """A rank's ``[step, dof]`` with the overlap, and ``extra`` more steps, on each side."""
     partition = replace(partition, overlap=partition.overlap + extra)
-    comm, owned, wide = partition.comm, partition.owned, partition.widened(partition.owned)
+    comm = partition.comm
+    owned = partition.owned
+    wide = partition.widened(partition.owned)
     whole = np.empty((len(wide), by_step.shape[1]), by_step.dtype)
 
     def rows(steps: range) -> Array:
         return whole[steps.start - wide.start : steps.stop - wide.start]
 
     rows(owned)[...] = by_step
-    others = [(r, partition.owned_by(r)) for r in range(comm.size) if r != comm.rank]
-    lent = [
-        (r, rows(steps))
-        for r, theirs in others
-        if (steps := common(partition.widened(theirs), owned))
-    ]
-    comm.exchange(
-        lent, [(r, rows(steps)) for r, theirs in others if (steps := common(wide, theirs))]
-    )
+    lent = []
+    borrowed = []
+    for rank in range(comm.size):
+        if rank == comm.rank:
+            continue
+        theirs = partition.owned_by(rank)
+        if steps := common(partition.widened(theirs), owned):
+            lent.append((rank, rows(steps)))
+        if steps := common(wide, theirs):
+            borrowed.append((rank, rows(steps)))
+    comm.exchange(lent, borrowed)
     return wide, whole
