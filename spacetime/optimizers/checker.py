@@ -10,7 +10,9 @@ from spacetime.optimizers.driver import first_iterate
 from spacetime.optimizers.point import Parts, Point, parts
 from spacetime.optimizers.problem import ConstrainedProblem
 
-TOLERANCE = 1e-5
+TOLERANCE = 1e-5  # well above the error of a central difference, and below any slip in a formula
+_DIFFERENCE_STEPS = (1e-2, 1e-4, 1e-6)  # the best counts, since the problem's scale is unknown
+_DISTANCE = 0.3  # from the start, where terms often vanish and so hide their errors
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class DerivativeCheck:
 
     @property
     def wrong(self) -> list[str]:
+        """The parts whose error exceeds the tolerance, in the order of the check."""
         return [part for part, error in self.errors.items() if not error <= TOLERANCE]
 
     def __str__(self) -> str:
@@ -32,11 +35,14 @@ class DerivativeCheck:
 
 
 def check_derivatives(problem: ConstrainedProblem, seed: int = 0) -> DerivativeCheck:
-    """At a random point near the start. Parts are checked in the order in which they rely on each
-    other, so the first wrong one is the one to mend.
+    """Compare each derivative with central differences, at a random point near the start.
+
+    Parts are checked in the order in which they rely on each other, so the first wrong one is the
+    one to mend.
     """
     start = first_iterate(problem).point
-    setting, dot = start.setting, start.setting.dot
+    setting = start.setting
+    dot = setting.dot
     rng = np.random.default_rng([seed, setting.comm.rank])
 
     def random() -> Parts:
@@ -57,9 +63,12 @@ def check_derivatives(problem: ConstrainedProblem, seed: int = 0) -> DerivativeC
         def quotient(h: float) -> Array | Parts | float:
             return 0.5 / h * (of(point.moved(h * along)) - of(point.moved(-h * along)))  # type: ignore[operator]
 
-        return min(relative(exact, quotient(h)) for h in (1e-2, 1e-4, 1e-6))
+        return min(relative(exact, quotient(h)) for h in _DIFFERENCE_STEPS)
 
-    point, p, other, errors = start.moved(0.3 * random()), random()[0], random(), {}
+    point = start.moved(_DISTANCE * random())
+    p = random()[0]
+    other = random()
+    errors = {}
     directions = {"state": point.of_state(other[0]), "control": point.of_control(other[1])}
     for part, d in directions.items():
         errors[f"gradient, {part}"] = against_difference(
@@ -79,7 +88,7 @@ def check_derivatives(problem: ConstrainedProblem, seed: int = 0) -> DerivativeC
                 point.hessian(p, d), lambda x: x.lagrangian_gradient(p), d
             )
     except NotImplementedError:
-        pass
+        pass  # the Hessian is optional, and then is not listed
     errors["approximate_solve, transposed"] = relative(
         dot(p, point.approximate_solve(other[0])), dot(other[0], point.approximate_solve(p, True))
     )

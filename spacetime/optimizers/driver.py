@@ -18,13 +18,19 @@ from spacetime.solver.convergence import Convergence, Monitor
 Optimizer = Callable[[Iterate, Solver], Iterator[dict[str, float]]]
 # With the iterations that each gets by default.
 OPTIMIZERS: dict[str, tuple[Optimizer, int]] = {
-    "lnks": (lnks, 100), "sqp": (sqp, 200), "lcl": (lcl, 500), "rsqp": (rsqp, 1000),
-}  # fmt: skip
+    "lnks": (lnks, 100),
+    "sqp": (sqp, 200),
+    "lcl": (lcl, 500),
+    "rsqp": (rsqp, 1000),
+}
 _NEGLIGIBLE = 1e-6  # of the largest seen: a control cost's gradient or a state that counts as none
 _CLOSE_START = 1e-4  # a start is taken to miss the state by at least this share
+_ROUNDING_LEVEL = 1e-9  # a residual below this that no longer falls has met rounding
+_STUCK_ITERATIONS = 4  # with the very same residual, after which no step will be found
 
 
 def first_iterate(problem: ConstrainedProblem) -> Iterate:
+    """The problem's starting point, with a multiplier of zero."""
     y, u = (np.array(part, np.float64) for part in problem.start())
     return Iterate(Point(Setting(problem), parts(y, u)), np.zeros_like(y))
 
@@ -55,33 +61,75 @@ def _infeasibility(point: Point, least_size: float) -> float:
     return distance / size if size else float(distance > 0)
 
 
-def optimize(
-    iterate: Iterate, name: str, options: Solver, monitor: Monitor, convergence: Convergence,
-    against_control_cost: bool = False,
-) -> Convergence:  # fmt: skip
-    """The gradient is judged against the largest one seen, or that of the control cost.
+def _obstacle(convergence: Convergence, name: str, figures: dict[str, float]) -> str:
+    """Why further iterations would be of no use, or nothing if they may be."""
+    advice = "check the derivatives with spacetime.check_derivatives, or try another optimizer"
+    if not math.isfinite(convergence.residual):
+        return "the iterate is no longer finite; check the problem's data and their scale"
+    if figures.get("radius") == 0:
+        return f"the trust region shrank to nothing; {advice}"
+    # A trust-region method stays where it is while it rejects steps, and still makes progress.
+    is_unchanged = len(set(convergence.history[-_STUCK_ITERATIONS:])) == 1
+    if is_unchanged and convergence.iterations > _STUCK_ITERATIONS and name != "sqp":
+        return f"the line search found no step that makes progress; {advice}"
+    return ""
 
-    The second bounds the control's relative error where that cost is all the convexity there is.
+
+def _reason(convergence: Convergence, obstacle: str, setting: Setting) -> str:
+    """Why the iteration stopped short, if it did, and which inner solves failed on the way."""
+    if convergence.converged:
+        causes = []
+    elif obstacle:
+        causes = [obstacle]
+    elif convergence.has_stalled(_ROUNDING_LEVEL):
+        causes = ["the residual stalled at the level of rounding; raise solver.rtol"]
+    else:
+        causes = ["the iteration limit was reached; raise solver.max_iterations"]
+    for solve, count in setting.failed_solves.items():
+        causes.append(f"{solve} missed its tolerance {count} time(s)")
+    return "; ".join(causes)
+
+
+def optimize(
+    iterate: Iterate,
+    name: str,
+    options: Solver,
+    monitor: Monitor,
+    convergence: Convergence,
+    against_control_cost: bool = False,
+) -> Convergence:
+    """Move ``iterate`` with the named optimizer until the residual is below ``options.rtol``.
+
+    The residual is the larger of the state's relative infeasibility and the reduced gradient. The
+    gradient is judged against the largest one seen or, with ``against_control_cost``, against that
+    of the control cost. The second bounds the control's relative error where that cost is all the
+    convexity there is.
+
+    ``convergence`` is continued and returned. Its ``reason`` says why the iteration stopped short,
+    if it did, and counts the inner solves that failed.
     """
     optimizer, most = OPTIMIZERS[name]
-    limit, setting = (
-        convergence.iterations + (options.max_iterations or most),
-        iterate.point.setting,
-    )
+    limit = convergence.iterations + (options.max_iterations or most)
+    setting = iterate.point.setting
     largest = max([_first_gradient(iterate), *convergence.table.get("largest_gradient", [])])
-    steps, largest_state = optimizer(iterate, options), 0.0
+    steps = optimizer(iterate, options)
+    largest_state = 0.0
+    obstacle = ""
     while (
         not convergence.converged
+        and not obstacle
         and convergence.iterations < limit
-        and not convergence.has_stalled(1e-9)
+        and not convergence.has_stalled(_ROUNDING_LEVEL)
     ):
-        setting.linear_iterations = setting.block_applications = 0
+        setting.linear_iterations = 0
+        setting.block_applications = 0
         with np.errstate(all="ignore"):  # trial points may overflow; the line searches reject them
             figures = next(steps)
             gradient = _reduced_gradient(iterate)
             largest_state = max(largest_state, setting.state_norm(iterate.point.x[0]))
             infeasibility = _infeasibility(iterate.point, _NEGLIGIBLE * largest_state)
-        largest = scale = max(largest, gradient)
+        largest = max(largest, gradient)
+        scale = largest
         if against_control_cost:
             scale = max(setting.gradient_norm(iterate.point.gradient[1]), _NEGLIGIBLE * largest)
         convergence.residual = float(
@@ -90,13 +138,13 @@ def optimize(
         convergence.converged = convergence.residual <= options.rtol
         convergence.block_applications += setting.block_applications
         convergence.record(
-            objective=iterate.point.objective, infeasibility=infeasibility, **figures,
-            linear_iterations=setting.linear_iterations, largest_gradient=largest,
-        )  # fmt: skip
-        monitor(convergence)
-        is_stuck = (
-            len(set(convergence.history[-4:])) == 1 < convergence.iterations - 3 and name != "sqp"
+            objective=iterate.point.objective,
+            infeasibility=infeasibility,
+            **figures,
+            linear_iterations=setting.linear_iterations,
+            largest_gradient=largest,
         )
-        if is_stuck or not math.isfinite(convergence.residual) or figures.get("radius") == 0:
-            break
+        monitor(convergence)
+        obstacle = _obstacle(convergence, name, figures)
+    convergence.reason = _reason(convergence, obstacle, setting)
     return convergence

@@ -7,13 +7,20 @@ from spacetime.optimizers.point import Setting
 
 
 class LBFGS:
+    """An approximate inverse of the reduced Hessian, from the last ``memory`` steps.
+
+    It starts from the inverse control mass over the problem's ``control_curvature``. With
+    ``rescale`` that factor follows the curvature of the latest step.
+    """
+
     def __init__(self, setting: Setting, memory: int, rescale: bool = True) -> None:
-        self._setting, self._rescale = setting, rescale
+        self._setting = setting
+        self._rescale = rescale
         self._pairs: deque[tuple[Array, Array, float]] = deque(maxlen=memory)
         self._scale = 1 / setting.problem.control_curvature
 
     def update(self, step: Array, change: Array) -> None:
-        """Skipped where the curvature is not positive."""
+        """Add a step and its change of the gradient, unless their curvature is not positive."""
         curvature = self._setting.dot(step, change)
         if curvature > 0:
             self._pairs.append((step, change, curvature))
@@ -21,10 +28,13 @@ class LBFGS:
                 self._scale = curvature / self._setting.gradient_norm(change) ** 2
 
     def forget(self) -> None:
+        """Drop all steps, as after a failed line search."""
         self._pairs.clear()
 
     def solve(self, g: Array) -> Array:
-        dot, weights = self._setting.dot, []
+        """The approximate inverse times a gradient, by the two-loop recursion."""
+        dot = self._setting.dot
+        weights = []
         for step, change, curvature in reversed(self._pairs):
             weights.append(dot(step, g) / curvature)
             g = g - weights[-1] * change
@@ -34,11 +44,12 @@ class LBFGS:
         return x
 
     def direction(self, g: Array, objective: float) -> Array:
-        """Without any history, no longer than a step that would take the objective to zero."""
+        """The quasi-Newton step for the gradient g.
+
+        Without any history it is no longer than a step that would take the objective to zero.
+        """
         step = -self.solve(g)
         gain = -self._setting.dot(g, step)
-        return (
-            step * (abs(objective) / gain)
-            if not self._pairs and gain > abs(objective) > 0
-            else step
-        )
+        if not self._pairs and gain > abs(objective) > 0:
+            return step * (abs(objective) / gain)
+        return step

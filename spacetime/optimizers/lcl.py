@@ -14,8 +14,8 @@ from spacetime.optimizers.line_search import backtrack, fixed_merit, penalty_for
 from spacetime.optimizers.point import Iterate, Parts, Point, parts
 
 _DESCENT = 1e-8  # the least share of the slope that an exact direction would have
-_MOST_RESTORATIONS = 20
-_LARGEST_PENALTY = 1e12
+_MOST_RESTORATIONS = 20  # steepest descent is slow, and only has to reach Newton's basin
+_LARGEST_PENALTY = 1e12  # beyond it the objective is lost in the merit function's rounding
 
 
 def _feasibility_slope(point: Point, step: Parts) -> float:
@@ -35,12 +35,14 @@ def _restored(point: Point, rtol: float) -> tuple[Point, Parts]:
     for _ in range(_MOST_RESTORATIONS):
         residual = point.setting.problem.inverse_state_mass(point.constraint)
         steepest = point.of_state(-point.setting.riesz(point.adjoint(residual))[0])
-        slope, image = _feasibility_slope(point, steepest), point.jacobian(steepest)
+        slope = _feasibility_slope(point, steepest)
+        image = point.jacobian(steepest)
         length = -slope / (point.setting.residual_dot(image, image) or 1.0)
-        point, _ = backtrack(
+        point, taken = backtrack(
             point, length * steepest, lambda trial, _: trial.infeasibility / 2, length * slope
         )
-        if _descends(point, newton := _newton_direction(point, rtol)):
+        newton = _newton_direction(point, rtol)
+        if _descends(point, newton) or not taken:  # a failed search would only be repeated
             break
     return point, newton
 
@@ -54,11 +56,14 @@ def _reduced_gradient(
 
 
 def lcl(iterate: Iterate, options: Solver) -> Iterator[dict[str, float]]:
-    setting, penalty = iterate.point.setting, 0.0
+    """Move ``iterate`` by one LCL iteration for each item, which holds that iteration's figures."""
+    setting = iterate.point.setting
+    penalty = 0.0
     first_forward, first_adjoint, forward, adjoint = options.solve_rtols
     bfgs = LBFGS(setting, options.history)
     while True:
-        base, p = iterate.point, iterate.p
+        base = iterate.point
+        p = iterate.p
         newton = _newton_direction(base, first_forward)
         if is_restored := not _descends(base, newton):
             base, newton = _restored(base, first_forward)
@@ -82,13 +87,12 @@ def lcl(iterate: Iterate, options: Solver) -> Iterator[dict[str, float]]:
             if not length:
                 bfgs.forget()
                 break
-            earlier, gradient = reduced, point.merit_gradient(p, penalty)
+            earlier = reduced
+            gradient = point.merit_gradient(p, penalty)
             reduced, change = _reduced_gradient(base, gradient, change, adjoint)
             bfgs.update(length * step[1], reduced - earlier)
-        iterate.point, iterate.p = (
-            point,
-            p + change + penalty * setting.problem.inverse_state_mass(point.constraint),
-        )
+        iterate.point = point
+        iterate.p = p + change + penalty * setting.problem.inverse_state_mass(point.constraint)
         yield {
             "newton_step": newton_length,
             "step": length,

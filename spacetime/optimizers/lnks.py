@@ -1,8 +1,9 @@
 """Lagrange-Newton-Krylov-Schur (Biros and Ghattas): Newton's method on the optimality conditions.
 
-Each step is a truncated symmetric QMR solve in the full space, then a line search in point and
-multiplier on the augmented Lagrangian. Along negative curvature the step is taken again without
-the constraint's second derivatives, and if that fails too, by quasi-Newton reduced SQP.
+Each step is a truncated symmetric QMR solve in the full space, under the reduced-space
+preconditioner, then a line search in point and multiplier on the augmented Lagrangian. Along
+negative curvature the step is taken again without the constraint's second derivatives, and if that
+fails too, by quasi-Newton reduced SQP.
 """
 
 from collections.abc import Callable, Iterator
@@ -20,8 +21,19 @@ from spacetime.optimizers.line_search import backtrack
 from spacetime.optimizers.point import Iterate, Parts, Point, parts
 from spacetime.optimizers.rsqp import ReducedSteps
 
-_MOST_KRYLOV = 400
-_WINDOW = 20
+_MOST_KRYLOV = 400  # iterations of QMR in one step; a truncated step is still of use
+_MOST_RESTARTS = 10  # of QMR after a breakdown
+_LOOSEST_FORCING = 0.03  # the relative error of a Newton step far from the solution
+_TIGHTEST_FORCING = 1e-4  # and near it
+_NEGLIGIBLE_PART = 1e-8  # of the step's largest part: a smaller one is not resolved for itself
+_NEGLIGIBLE_STEP = 1e-4  # of the iterate: it stands in for the largest part of a smaller step
+_TANGENT_RTOL = 1e-3  # only the sign of the curvature along the tangent matters
+_FLAT_SLOPE = 1e-13  # relative to the objective, a slope that is only rounding
+_PENALTY_MARGIN = 4  # over the least penalty that gives descent, and the most by which it falls
+# The column "fallback" of the history.
+_NEWTON = 0
+_GAUSS_NEWTON = 1
+_REDUCED_SQP = 2
 Action = Callable[[Parts], Parts]
 
 
@@ -43,14 +55,17 @@ class _Flat:
     like: Parts
 
     def join(self, x: Parts) -> Array:
+        """The parts end to end, padded to whole lanes for the vector kernels."""
         flat = np.concatenate([array.ravel() for array in x.arrays])
         return np.pad(flat, (0, LANES - len(flat) % LANES))
 
     def split(self, flat: Array) -> Parts:
+        """Views of the parts in a joined array."""
         pieces = np.split(flat, np.cumsum([array.size for array in self.like.arrays]))
         return parts(*(p.reshape(a.shape) for p, a in zip(pieces, self.like.arrays, strict=False)))
 
     def operator(self, action: Action) -> Callable[[Array, Array], None]:
+        """An action on parts as an operator on joined arrays."""
         return lambda x, out: np.copyto(out, self.join(action(self.split(x))))
 
 
@@ -58,11 +73,13 @@ class _Curvature:
     """The Hessian for a given multiplier, which watches the directions that it is applied to."""
 
     def __init__(self, point: Point, multiplier: Array) -> None:
-        self._point, self._multiplier = point, multiplier
+        self._point = point
+        self._multiplier = multiplier
         self._lowest: tuple[float, Array | None] = 0.0, None
 
     def __call__(self, step: Parts) -> Parts:
-        image, setting = self._point.hessian(self._multiplier, step), self._point.setting
+        image = self._point.hessian(self._multiplier, step)
+        setting = self._point.setting
         if (curvature := setting.dot(step, image)) < 0:
             quotient = curvature / setting.inner(step, step)
             self._lowest = min(self._lowest, (quotient, step[1].copy()), key=lambda pair: pair[0])
@@ -73,20 +90,25 @@ class _Curvature:
 
         The step alone can hide a part that leads to a saddle point.
         """
-        point, dot = self._point, self._point.setting.dot
+        point = self._point
+        dot = point.setting.dot
         if not dot(step, self(step)) > 0:
             return False
         if (du := self._lowest[1]) is None:
             return True
-        tangent = parts(-point.solve(point.jacobian(point.of_control(du)), 1e-3), du)
+        tangent = parts(-point.solve(point.jacobian(point.of_control(du)), _TANGENT_RTOL), du)
         return dot(tangent, self(tangent)) >= 0
 
 
-def _newton_step(
-    iterate: Iterate, hessian: Action, precondition: Action, forcing: float, window: int
-) -> Parts:
-    """Stops when the estimated error of each of the three parts is ``forcing`` times its size."""
-    point, setting, error_per_norm = iterate.point, iterate.point.setting, np.inf
+def _newton_step(iterate: Iterate, hessian: Action, precondition: Action, forcing: float) -> Parts:
+    """The step in state, control and multiplier, by QMR.
+
+    It stops when the estimated error of each of the three is ``forcing`` times its size. A solve
+    that does not get there is counted in the setting's ``failed_solves``.
+    """
+    point = iterate.point
+    setting = point.setting
+    error_per_norm = np.inf
 
     def kkt(v: Parts) -> Parts:
         step = parts(v[0], v[1])
@@ -94,46 +116,57 @@ def _newton_step(
 
     def sizes(flat_vector: Array) -> Array:
         v = flat.split(flat_vector)
-        return np.sqrt(
-            np.abs(
-                [setting.dot(*pair) for pair in zip(v.arrays, setting.mass(v).arrays, strict=True)]
-            )
-        )
+        pairs = zip(v.arrays, setting.mass(v).arrays, strict=True)
+        return np.sqrt(np.abs([setting.dot(*pair) for pair in pairs]))
 
     def observe(z: Array, norm: float) -> None:
         nonlocal error_per_norm
         reached = sizes(x)
-        floor = np.maximum(reached, 1e-8 * np.maximum(reached.max(), current))
+        floor = np.maximum(reached, _NEGLIGIBLE_PART * np.maximum(reached.max(), current))
         error_per_norm = (
             float(np.max(sizes(z) / floor)) / norm if reached.any() and norm else np.inf
         )
 
-    flat = _Flat(b := -1.0 * parts(*point.lagrangian_gradient(iterate.p).arrays, point.constraint))
+    b = -1.0 * parts(*point.lagrangian_gradient(iterate.p).arrays, point.constraint)
+    flat = _Flat(b)
     system = LinearSystem(flat.operator(kkt), flat.operator(precondition), setting.comm)
-    x, iterations = 0 * flat.join(b), 0
-    current = 1e-4 * sizes(flat.join(parts(*point.x.arrays, iterate.p)))
-    for _ in range(10):  # restarts after a breakdown
+    x = 0 * flat.join(b)
+    iterations = 0
+    current = _NEGLIGIBLE_STEP * sizes(flat.join(parts(*point.x.arrays, iterate.p)))
+    for _ in range(_MOST_RESTARTS):
         r = flat.join(b - kkt(flat.split(x)))
+        if setting.dot(r, r) == 0:
+            return flat.split(x)
         z = flat.join(precondition(flat.split(r)))
-        for estimate in symmetric_qmr(system, r, z, x, 1.0, window, Workspace(), observe):
+        # The preconditioner is fixed, so the short recurrence needs no window.
+        for estimate in symmetric_qmr(system, r, z, x, 1.0, 0, Workspace(), observe):
             iterations += 1
             setting.linear_iterations += 1
-            if not estimate or estimate * error_per_norm <= forcing or iterations >= _MOST_KRYLOV:
+            if not estimate or estimate * error_per_norm <= forcing:
                 return flat.split(x)
+            if iterations >= _MOST_KRYLOV:
+                break
+        if iterations >= _MOST_KRYLOV:
+            break
+    setting.failed_solves["QMR on a Newton system"] += 1
     return flat.split(x)
 
 
 def _search(iterate: Iterate, newton: Parts, penalty: float) -> tuple[float, float]:
     """Move along the step if it can be made one of descent; return its length and the penalty."""
-    point, p, setting = iterate.point, iterate.p, iterate.point.setting
-    step, dp = parts(newton[0], newton[1]), newton[2]
+    point = iterate.point
+    p = iterate.p
+    setting = point.setting
+    step = parts(newton[0], newton[1])
+    dp = newton[2]
     coupling = setting.dot(point.constraint, dp)
     slope = setting.dot(point.lagrangian_gradient(p), step) + coupling
     progress = -setting.residual_dot(point.constraint, point.jacobian(step))
     if progress > 0:
-        penalty = max(penalty / 4, 4 * max(coupling, slope, 0.0) / progress)
+        least = max(coupling, slope, 0.0) / progress
+        penalty = max(penalty / _PENALTY_MARGIN, _PENALTY_MARGIN * least)
     slope -= penalty * progress
-    if not slope < 1e-13 * abs(point.objective):
+    if not slope < _FLAT_SLOPE * abs(point.objective):
         return 0.0, penalty
     iterate.point, length = backtrack(
         point, step, lambda trial, a: trial.merit(p + a * dp, penalty), min(slope, 0)
@@ -142,38 +175,40 @@ def _search(iterate: Iterate, newton: Parts, penalty: float) -> tuple[float, flo
     return length, penalty
 
 
+def _learn_curvature(bfgs: LBFGS, point: Point, hessian: Action, du: Array) -> None:
+    """Give the preconditioner the approximate reduced Hessian's product with a control step."""
+    tangent = parts(-point.approximate_solve(point.jacobian(point.of_control(du))), du)
+    curved = hessian(tangent)
+    through_state = point.adjoint(point.approximate_solve(curved[0], transposed=True))[1]
+    bfgs.update(du, curved[1] - through_state)
+
+
 def lnks(iterate: Iterate, options: Solver) -> Iterator[dict[str, float]]:
+    """Move ``iterate`` by one LNKS step for each item, which holds the step's length and kind."""
     setting = iterate.point.setting
-    bfgs, fallback = (
-        LBFGS(setting, options.history, rescale=False),
-        ReducedSteps(iterate, options.history),
-    )
-    penalty, forcing = 0.0, 0.03
+    bfgs = LBFGS(setting, options.history, rescale=False)
+    fallback = ReducedSteps(iterate, options.history)
+    penalty = 0.0
+    forcing = _LOOSEST_FORCING
     while True:
-        point, p = iterate.point, iterate.p
-        schwarz = getattr(point.linearization, "schwarz", None)
-        uses_schwarz = schwarz is not None and options.preconditioner == "schwarz"
-        precondition = schwarz(setting) if schwarz and uses_schwarz else _reduced_space(point, bfgs)
-        window = _WINDOW if uses_schwarz and options.slab_solver == "minres" else 0
-        length, kind = 0.0, 0
-        for kind, weights in enumerate((p, 0 * p)):  # noqa: B007
-            hessian = _Curvature(point, weights)
-            newton = _newton_step(iterate, hessian, precondition, forcing, window)
-            if hessian.is_positive(step := parts(newton[0], newton[1])):
+        point = iterate.point
+        precondition = _reduced_space(point, bfgs)
+        length = 0.0
+        for kind in (_NEWTON, _GAUSS_NEWTON):
+            hessian = _Curvature(point, iterate.p if kind == _NEWTON else 0 * iterate.p)
+            newton = _newton_step(iterate, hessian, precondition, forcing)
+            step = parts(newton[0], newton[1])
+            if hessian.is_positive(step):
                 length, penalty = _search(iterate, newton, penalty)
             if length:
+                _learn_curvature(bfgs, point, hessian, step[1])
                 break
-        if not length:
-            length, kind = fallback.step(), 2
-        elif not uses_schwarz:
-            tangent = parts(
-                -point.approximate_solve(point.jacobian(point.of_control(step[1]))), step[1]
-            )
-            curved = hessian(tangent)
-            bfgs.update(
-                step[1], curved[1] - point.adjoint(point.approximate_solve(curved[0], True))[1]
-            )
-        # Newton's error is about the square of the relative step, so more would be wasted.
-        relative_step = setting.norm(step) / (setting.norm(iterate.point.x) or 1.0)
-        forcing = float(np.clip(relative_step**2, 1e-4, 0.03)) if length == 1 else 0.03
+        else:
+            kind = _REDUCED_SQP
+            length = fallback.step()
+        forcing = _LOOSEST_FORCING
+        if length == 1:
+            # Newton's error is about the square of the relative step, so more would be wasted.
+            relative_step = setting.norm(step) / (setting.norm(iterate.point.x) or 1.0)
+            forcing = float(np.clip(relative_step**2, _TIGHTEST_FORCING, _LOOSEST_FORCING))
         yield {"step": length, "fallback": kind}

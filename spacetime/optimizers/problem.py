@@ -50,20 +50,25 @@ class ConstrainedProblem(ABC):
         """f_y and f_u."""
 
     @abstractmethod
-    def constraint(self, y: Array, u: Array) -> Array: ...
+    def constraint(self, y: Array, u: Array) -> Array:
+        """c, with the shape of y."""
 
     @abstractmethod
-    def linearize(self, y: Array, u: Array) -> Linearization: ...
+    def linearize(self, y: Array, u: Array) -> Linearization:
+        """The derivatives at (y, u)."""
 
     def state_mass(self, y: Array) -> Array:
         """The matrix of the state's inner product, times y. The identity unless overridden."""
         return y
 
     def control_mass(self, u: Array) -> Array:
+        """The matrix of the control's inner product, times u. The identity unless overridden."""
         return u
 
     def inverse_state_mass(self, g: Array) -> Array:
+        """The inverse of ``state_mass``, times g. Override the two together."""
         return g
 
     def inverse_control_mass(self, g: Array) -> Array:
+        """The inverse of ``control_mass``, times g. Override the two together."""
         return g

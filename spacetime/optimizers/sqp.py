@@ -17,17 +17,31 @@ from spacetime.optimizers.line_search import rounding
 from spacetime.optimizers.point import Iterate, Parts, Point, Setting
 
 _NORMAL_SHARE = 0.8  # of the radius
-_CG_RTOL, _MOST_CG = 1e-2, 200
-_TIGHTEST = 1e-10
+_CG_RTOL = 1e-2  # of the projected residual; the model is not worth more
+_MOST_CG = 200  # all directions are kept, so this bounds the memory
+_TIGHTENING = 10  # of the nominal tolerance, after inexact projections have spoilt a step
+_TIGHTEST = 1e-10  # nominal tolerance that GMRES can still reach
+_LEAST_DESCENT = 0.5  # share of the slope that a direction has under exact projections
+_NEARLY_SOLVED = 10 * _CG_RTOL  # a residual at which losing descent no longer spoils the step
+_MOST_LOSS = 0.25  # of the tangential step's model decrease, in its last projection
+_NEGLIGIBLE_LOSS = 1e-6  # of the normal step's model value
+_LARGEST_MULTIPLIER_RESIDUAL = 1e4  # the absolute bound in rule 4
+_PENALTY_MARGIN = 2.2  # above 2, so that half the gain in feasibility is left as predicted gain
+_ACCEPTED_RATIO = 1e-8  # of actual to predicted decrease
+# A ratio above the first lets the radius grow to the second times the step.
+_GROWTH = ((0.9, 7), (0.8, 2))
 
 
 def _to_boundary(setting: Setting, start: Parts, direction: Parts, radius: float) -> float:
-    a, b = setting.inner(direction, direction), setting.inner(start, direction)
+    a = setting.inner(direction, direction)
+    b = setting.inner(start, direction)
     return float((-b + np.sqrt(max(b * b + a * (radius**2 - setting.inner(start, start)), 0))) / a)
 
 
 @dataclass
 class _Subproblem:
+    """The quadratic model at a point, within a trust region."""
+
     point: Point
     p: Array
     system: Augmented
@@ -41,18 +55,24 @@ class _Subproblem:
         self.cg_iterations = 0
 
     def model(self, step: Parts) -> float:
+        """The change of the Lagrangian that its second-order model predicts."""
         return self.setting.dot(self.gradient + 0.5 * self.point.hessian(self.p, step), step)
 
     def normal_step(self) -> Parts:
-        setting, system, radius = self.setting, self.system, _NORMAL_SHARE * self.radius
+        """The dogleg step towards feasibility."""
+        setting = self.setting
+        system = self.system
+        radius = _NORMAL_SHARE * self.radius
         descent = -1.0 * system.adjoint(self.constraint)
-        image, size = system.jacobian(descent), setting.norm(descent)
+        image = system.jacobian(descent)
+        size = setting.norm(descent)
         if size == 0:
             return descent
         length = size**2 / setting.state_norm(image) ** 2
         if length * size >= radius:
             return radius / size * descent
-        cauchy, remaining = length * descent, self.constraint + length * image
+        cauchy = length * descent
+        remaining = self.constraint + length * image
         goal = self.tolerance * setting.state_norm(remaining)  # rule 1
         rest, _ = system.solve(-1.0 * cauchy, -remaining, goal)
         if setting.norm(cauchy + rest) <= radius:
@@ -60,8 +80,13 @@ class _Subproblem:
         return cauchy + _to_boundary(setting, cauchy, rest, radius) * rest
 
     def tangential_step(self, normal: Parts) -> Parts:
-        """Inexact projections break the short recurrence, so all directions are kept."""
-        setting, step, first_size = self.setting, 0.0 * normal, None
+        """The projected Steihaug-Toint step towards optimality.
+
+        Inexact projections break the short recurrence, so all directions are kept.
+        """
+        setting = self.setting
+        step = 0.0 * normal
+        first_size = None
         residual = setting.riesz(self.gradient + self.point.hessian(self.p, normal))
         earlier: list[tuple[Parts, Parts, float]] = []
         for _ in range(_MOST_CG):
@@ -79,9 +104,9 @@ class _Subproblem:
             for old, image, curvature in earlier:
                 direction = direction - setting.dot(direction, image) / curvature * old
             slope = setting.inner(residual, direction)
-            if slope > -0.5 * size**2:  # the projections' errors have overtaken the residual
-                if size > 10 * _CG_RTOL * first_size:
-                    self.tolerance = max(self.tolerance / 10, _TIGHTEST)
+            if slope > -_LEAST_DESCENT * size**2:  # projection errors exceed the residual
+                if size > _NEARLY_SOLVED * first_size:
+                    self.tolerance = max(self.tolerance / _TIGHTENING, _TIGHTEST)
                 break
             image = self.point.hessian(self.p, direction)
             curvature = setting.dot(direction, image)
@@ -92,47 +117,66 @@ class _Subproblem:
             step = step - slope / curvature * direction
             residual = residual - slope / curvature * setting.riesz(image)
             earlier.append((direction, image, curvature))
+        else:
+            setting.failed_solves["CG on a tangential step"] += 1
         return step
 
     def restored(self, normal: Parts, tangential: Parts) -> Parts:
-        norm, radius = self.setting.norm, self.radius
+        """The tangential step, projected once more onto the constraint's null space."""
+        norm = self.setting.norm
+        radius = self.radius
         bound = min(radius**2, self.tolerance * norm(tangential))
-        return self.system.solve(tangential, None, lambda t: min(bound, radius * norm(normal + t)))[
-            0
-        ]  # rule 3
+        projected, _ = self.system.solve(  # rule 3
+            tangential, None, lambda t: min(bound, radius * norm(normal + t))
+        )
+        return projected
 
     def step(self) -> Parts:
+        """The composite step, computed again with a tighter tolerance while projections spoil it."""
         while True:
             normal = self.normal_step()
             rough = self.tangential_step(normal)
-            step, base = normal + self.restored(normal, rough), self.model(normal)
-            promised, kept = base - self.model(normal + rough), base - self.model(step)
-            if (
-                abs(kept - promised) <= 0.25 * abs(promised) + 1e-6 * abs(base)
-                or self.tolerance <= _TIGHTEST
-            ):
+            step = normal + self.restored(normal, rough)
+            base = self.model(normal)
+            promised = base - self.model(normal + rough)
+            kept = base - self.model(step)
+            allowed = _MOST_LOSS * abs(promised) + _NEGLIGIBLE_LOSS * abs(base)
+            if abs(kept - promised) <= allowed or self.tolerance <= _TIGHTEST:
                 return step
-            self.tolerance /= 10
+            self.tolerance /= _TIGHTENING
 
 
 def _multiplier(point: Point, p: Array, system: Augmented, tolerance: float) -> Array:
     gradient = point.setting.riesz(point.lagrangian_gradient(p))
-    goal = min(1e4, tolerance * point.setting.norm(gradient))  # rule 4
+    goal = min(_LARGEST_MULTIPLIER_RESIDUAL, tolerance * point.setting.norm(gradient))  # rule 4
     return p + system.multiplier(system.solve(-1.0 * gradient, None, goal)[1])
 
 
+def _ratio(actual: float, predicted: float, noise: float) -> float:
+    """The actual over the predicted decrease. Where both are only rounding, they agree."""
+    if max(abs(actual), abs(predicted)) <= noise:
+        return 1.0
+    return actual / predicted if predicted > 0 else 0.0
+
+
 def sqp(iterate: Iterate, options: Solver) -> Iterator[dict[str, float]]:
-    setting, tolerance = iterate.point.setting, options.linear_rtol
-    radius, penalty = max(1.0, setting.norm(iterate.point.x)), 1.0
+    """Try one trust-region step on ``iterate`` for each item, which holds that step's figures."""
+    setting = iterate.point.setting
+    tolerance = options.linear_rtol
+    radius = max(1.0, setting.norm(iterate.point.x))
+    penalty = 1.0
     solves: list[int] = []
     system = Augmented(iterate.point, solves)
     iterate.p = _multiplier(iterate.point, iterate.p, system, tolerance)
     while True:
-        point, p = iterate.point, iterate.p
+        point = iterate.point
+        p = iterate.p
         problem = _Subproblem(point, p, system, radius, tolerance)
         step = problem.step()
-        trial, tolerance = point.moved(step), problem.tolerance
-        size, ratio = setting.norm(step), 0.0
+        trial = point.moved(step)
+        tolerance = problem.tolerance
+        size = setting.norm(step)
+        ratio = 0.0
         if np.isfinite(trial.merit(p, 1.0)):
             new_system = Augmented(trial, solves)
             new_p = _multiplier(trial, p, new_system, tolerance)
@@ -143,20 +187,16 @@ def sqp(iterate: Iterate, options: Solver) -> Iterator[dict[str, float]]:
             )
             predicted = -problem.model(step) - setting.dot(new_p - p, linear)
             if before > expected:
-                penalty = max(penalty, -2.2 * predicted / (before - expected))
+                penalty = max(penalty, -_PENALTY_MARGIN * predicted / (before - expected))
             predicted += penalty * (before - expected)
             actual = point.merit(p, 0.0) - trial.merit(new_p, 0.0) + penalty * (before - after)
-            noise = rounding(point.objective)
-            ratio = (
-                1.0
-                if max(abs(actual), abs(predicted)) <= noise
-                else actual / predicted
-                if predicted > 0
-                else 0.0
-            )
-        if is_accepted := ratio > 1e-8:
-            iterate.point, iterate.p, system = trial, new_p, new_system
-            radius = max(radius, (7 if ratio > 0.9 else 2 if ratio > 0.8 else 0) * size)
+            ratio = _ratio(actual, predicted, rounding(point.objective))
+        if is_accepted := ratio > _ACCEPTED_RATIO:
+            iterate.point = trial
+            iterate.p = new_p
+            system = new_system
+            growth = next((factor for least, factor in _GROWTH if ratio > least), 0)
+            radius = max(radius, growth * size)
         else:
             radius = size / 2
         figures = {"radius": radius, "accepted": float(is_accepted), "cg": problem.cg_iterations}

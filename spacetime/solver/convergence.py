@@ -16,6 +16,7 @@ class Convergence:
     residual: float = 1.0
     block_applications: int = 0
     table: dict[str, list[float]] = field(default_factory=lambda: {"residual": []})
+    reason: str = ""  # why the solve stopped short, and what to try
 
     @property
     def history(self) -> list[float]:
