@@ -132,7 +132,7 @@ class _Subproblem:
         return projected
 
     def step(self) -> Parts:
-        """The composite step, computed again with a tighter tolerance while projections spoil it."""
+        """The composite step, repeated with a tighter tolerance while projections spoil it."""
         while True:
             normal = self.normal_step()
             rough = self.tangential_step(normal)
