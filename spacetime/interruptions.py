@@ -11,14 +11,17 @@ from spacetime.parallel.communicator import Communicator
 
 @dataclass
 class Schedule:
-    """Signals may reach only some ranks, and clocks differ, so the ranks decide together."""
+    """The seconds between checkpoints, and the signals received since the last one.
+
+    Signals may reach only some ranks, and clocks differ, so the ranks decide together.
+    """
 
     seconds: float
     signals: set[int] = field(default_factory=set)
     last: float = field(default_factory=time.monotonic)
 
     def poll(self, comm: Communicator) -> tuple[bool, bool]:
-        """Whether to write a checkpoint now, and whether to stop after it."""
+        """Whether to write a checkpoint now, and whether to stop after it. Collective."""
         is_due = signal.SIGUSR1 in self.signals or time.monotonic() - self.last >= self.seconds
         due, stop = comm.maxima([is_due, signal.SIGTERM in self.signals])
         if due:
@@ -26,12 +29,16 @@ class Schedule:
         return bool(due or stop), bool(stop)
 
     def restart(self) -> None:
+        """Count the seconds to the next checkpoint from now."""
         self.last = time.monotonic()
 
 
 @contextmanager
 def listening(schedule: Schedule) -> Iterator[None]:
-    """Use after MPI has started, which may install handlers of its own."""
+    """Record SIGTERM and SIGUSR1 in the schedule instead of ending the process.
+
+    Use it after MPI has started, which may install handlers of its own.
+    """
     earlier = {
         number: signal.signal(number, lambda received, _: schedule.signals.add(received))
         for number in (signal.SIGTERM, signal.SIGUSR1)

@@ -12,16 +12,19 @@ from spacetime.errors import InputError
 from spacetime.results.names import beside
 from spacetime.results.storage import partial_name
 from spacetime.results.xdmf import MARK
-from spacetime.solver.memory import readable
+from spacetime.sizes import readable
 
 log = logging.getLogger(__name__)
+_HEADER_BYTES = 500  # our XDMF files have their mark in the second line
 
 
 def xdmf_path(path: Path) -> Path:
+    """The XDMF file that goes with a result."""
     return beside(path, ".xdmf")
 
 
 def check_destination(path: Path, inputs: Iterable[Path]) -> None:
+    """Raise ``InputError`` if the result cannot be written, or would replace an input file."""
     try:
         if path.suffix.lower() == ".xdmf":
             raise InputError(f"output {path}: name the HDF5 file; the XDMF file goes beside it")
@@ -42,6 +45,7 @@ def check_destination(path: Path, inputs: Iterable[Path]) -> None:
 
 
 def require_disk(path: Path, size: float) -> None:
+    """Raise ``InputError`` unless the disk of ``path`` has ``size`` bytes free."""
     if size > (free := shutil.disk_usage(path.parent).free):
         raise InputError(
             f"output {path}: needs {readable(size)}, and its disk has {readable(free)} free"
@@ -54,7 +58,7 @@ def _may_replace(path: Path, converged: bool) -> bool:
     try:
         if path.suffix == ".xdmf":
             with path.open("rb") as file:
-                return MARK.encode() in file.read(500)
+                return MARK.encode() in file.read(_HEADER_BYTES)
         with h5py.File(path, "r", locking=False) as file:
             return (
                 "fields" in file
@@ -66,6 +70,7 @@ def _may_replace(path: Path, converged: bool) -> bool:
 
 
 def set_aside(path: Path) -> None:
+    """Keep a file under the first free name of NAME.bak, NAME.bak1 and so on."""
     names = (path.with_name(f"{path.name}.bak{n or ''}") for n in itertools.count())
     kept = next(name for name in names if not name.exists())
     try:

@@ -2,8 +2,6 @@
 
 import json
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -12,34 +10,15 @@ import h5py
 
 from spacetime.arrays import Array
 from spacetime.errors import InputError
+from spacetime.hdf5 import open_hdf5, reading
 from spacetime.results.report import FORMAT_VERSION
 
 
-@contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Turn the many ways in which HDF5 meets a damaged file into one message."""
-    try:
-        yield
-    except InputError:
-        raise
-    except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
-        cause = str(error).strip("'\"").splitlines()[0]
-        raise InputError(f"{path}: is damaged or incomplete ({cause})") from None
-
-
-def open_hdf5(path: Path) -> h5py.File:
-    if not path.is_file():
-        raise InputError(f"{path}: there is no such file")
-    with reading(path):
-        if not h5py.is_hdf5(path):
-            raise InputError(f"{path}: is not an HDF5 file")
-        try:
-            return h5py.File(path, "r", locking=False)
-        except OSError:  # HDF5 refuses other locking flags than those of an open handle
-            return h5py.File(path, "r")
-
-
 def check_format(file: h5py.File, path: Path, group: str, what: str) -> None:
+    """Raise ``InputError`` unless the file has ``group`` and a format that this release reads.
+
+    ``what`` is the kind of file expected, for the message.
+    """
     if "format_version" not in file.attrs or group not in file:
         is_checkpoint = "format_version" in file.attrs and path.name.endswith(".checkpoint.h5")
         kind = "a checkpoint" if is_checkpoint and what == "result" else "an HDF5 file"
@@ -53,32 +32,38 @@ def check_format(file: h5py.File, path: Path, group: str, what: str) -> None:
 
 @dataclass(frozen=True)
 class Field:
-    """``values`` stays on disk: index it as ``[time, dof]`` or ``[time, dof, component]``."""
+    """One field of an open result file."""
 
     _group: h5py.Group
 
     @property
     def values(self) -> h5py.Dataset:
+        """The values, on disk: index them as ``[time, dof]`` or ``[time, dof, component]``."""
         return self._group["values"]
 
     @property
     def times(self) -> Array:
+        """The time of each row of the values."""
         return self._group["times"][()]
 
     @property
     def points(self) -> Array | None:
+        """The coordinates ``[dof, dimension]``, or None for numbers that have no place."""
         return self._group["points"][()] if "points" in self._group else None
 
     @property
     def cells(self) -> Array | None:
+        """The dofs of each cell or facet in VTK's order, or None without a mesh."""
         return self._group["cells"][()] if "cells" in self._group else None
 
     @property
     def cell_type(self) -> str | None:
+        """The kind of the cells, as meshio names it, or None without a mesh."""
         return str(self._group["cells"].attrs["type"]) if "cells" in self._group else None
 
     @property
     def range(self) -> tuple[float, float]:
+        """The least and the greatest value, which are stored, so no values are read."""
         least, greatest = self._group["range"][()]
         return float(least), float(greatest)
 
@@ -92,32 +77,52 @@ class StoredResult:
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path)
-        self._file = file = open_hdf5(self.path)
+        self._file = open_hdf5(self.path)
         try:
             with reading(self.path):
-                check_format(file, self.path, "fields", "result")
-                self.converged = bool(file.attrs["converged"])
-                self.objective = float(file.attrs["objective"])
-                self.case: dict[str, Any] = json.loads(file["case"][()])
-                self.summary: dict[str, Any] = json.loads(file["summary"][()])
-                self.summary["seconds"] = {k: float(v[()]) for k, v in file["timings"].items()}
-                self.versions = {k: str(v) for k, v in file["versions"].attrs.items()}
-                self.history: dict[str, Array] = {k: v[()] for k, v in file["history"].items()}
-                self.fields = {name: Field(file["fields"][name]) for name in file["fields"]}
-                self.fields |= {
-                    n: Field(file[n]) for n in ("target", "terminal_target") if n in file
-                }
-                for name in {"state", "control", *self.fields}:
-                    if len(self.fields[name].values) != len(self.fields[name].times):
-                        raise ValueError(f"the times of {name} do not match its values")
+                check_format(self._file, self.path, "fields", "result")
+                self._read(self._file)
+                self._check_fields()
         except BaseException:
-            file.close()
+            self._file.close()
             raise
+
+    def _read(self, file: h5py.File) -> None:
+        self.converged = bool(file.attrs["converged"])
+        self.objective = float(file.attrs["objective"])
+        self.case: dict[str, Any] = json.loads(file["case"][()])
+        self.summary: dict[str, Any] = json.loads(file["summary"][()])
+        # Files of the first release lack these keys.
+        self.summary.setdefault("rms", None)
+        self.summary.setdefault("estimates", {})
+        self.summary.setdefault("reason", "")
+        self.summary["seconds"] = {k: float(v[()]) for k, v in file["timings"].items()}
+        self.simulated = bool(self.summary["method"].get("simulated"))
+        self.versions = {k: str(v) for k, v in file["versions"].attrs.items()}
+        self.history: dict[str, Array] = {k: v[()] for k, v in file["history"].items()}
+        self.fields = {name: Field(group) for name, group in file["fields"].items()}
+        for name in ("target", "terminal_target"):
+            if name in file:
+                self.fields[name] = Field(file[name])
+
+    def _check_fields(self) -> None:
+        if "state" not in self.fields:
+            raise ValueError("it has no state")
+        if not self.simulated and not self.names("control"):
+            raise ValueError("it has no control")
+        for name, field in self.fields.items():
+            if len(field.values) != len(field.times):
+                raise ValueError(f"the times of {name} do not match its values")
+
+    def names(self, kind: str) -> list[str]:
+        """The fields of one kind: ``names("control")`` has ``control`` or each ``control_NAME``."""
+        return [name for name in self.fields if name == kind or name.startswith(f"{kind}_")]
 
     def __getitem__(self, name: str) -> Field:
         return self.fields[name]
 
     def close(self) -> None:
+        """Close the file. Its fields cannot be read afterwards."""
         self._file.close()
 
     def __enter__(self) -> Self:

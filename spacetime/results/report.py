@@ -10,9 +10,10 @@ FORMAT_VERSION = 1
 
 
 def finite_or_none(value: Any) -> Any:
+    """A copy of nested data with None for each NaN and infinity, which JSON cannot hold."""
     if isinstance(value, dict):
         return {key: finite_or_none(item) for key, item in value.items()}
-    if isinstance(value, list):
+    if isinstance(value, list | tuple):
         return [finite_or_none(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
@@ -28,7 +29,10 @@ class LocalField:
 
 @dataclass
 class Report:
-    """The same on every rank but for ``fields``. docs/command-line.md explains each entry."""
+    """What a run found. It is the same on every rank but for ``fields``.
+
+    docs/command-line.md explains each entry.
+    """
 
     converged: bool
     residual: float
@@ -49,7 +53,10 @@ class Report:
     output: str | None = None
     history: dict[str, list[float]] = field(default_factory=dict, repr=False)
     fields: dict[str, LocalField] = field(default_factory=dict, repr=False)
+    rms: float | None = None  # the first term's root-mean-square miss
+    estimates: dict[str, list[float]] = field(default_factory=dict)  # by coefficient and material
+    reason: str = ""  # why a solve that did not converge stopped, and what to try
 
     def summary(self) -> dict[str, Any]:
-        """As strict JSON can hold it."""
+        """All entries but ``fields``, as strict JSON can hold them."""
         return finite_or_none({key: value for key, value in vars(self).items() if key != "fields"})

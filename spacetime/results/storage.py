@@ -22,9 +22,18 @@ from spacetime.errors import OutputError, draining
 if TYPE_CHECKING:  # readers use this file too, and must not start MPI
     from spacetime.parallel.communicator import Communicator
 
+_NAME_LENGTH = 100  # leaves room for host and process in a file name's 255 bytes
+_LARGEST_WRITE = 1 << 30  # bytes; some systems refuse 2 GiB in one call
+_VALUE_BYTES = 8
+
+
+def _partial_prefix(path: Path) -> str:
+    return f".{path.name[:_NAME_LENGTH]}.{socket.gethostname()}."
+
 
 def partial_name(path: Path) -> Path:
-    return path.with_name(f".{path.name[:100]}.{socket.gethostname()}.{os.getpid()}.partial")
+    """The hidden name under which this process writes ``path`` until it is whole."""
+    return path.with_name(f"{_partial_prefix(path)}{os.getpid()}.partial")
 
 
 def _is_running(pid: int) -> bool:
@@ -35,8 +44,8 @@ def _is_running(pid: int) -> bool:
 
 
 def remove_abandoned(path: Path) -> None:
-    """What killed runs on this machine left beside ``path``."""
-    pattern = glob.escape(f".{path.name[:100]}.{socket.gethostname()}.") + "*.partial"
+    """Remove the partial files that killed runs on this machine left beside ``path``."""
+    pattern = glob.escape(_partial_prefix(path)) + "*.partial"
     for partial in path.parent.glob(pattern):
         owner = partial.name.split(".")[-2]
         if owner.isdecimal() and not _is_running(int(owner)):
@@ -46,6 +55,7 @@ def remove_abandoned(path: Path) -> None:
 
 @contextmanager
 def storing(path: Path) -> Iterator[None]:
+    """Turn a failed write into an ``OutputError`` that names the file and the cause."""
     try:
         yield
     except (OSError, RuntimeError) as error:  # HDF5 reports a full disk as either
@@ -55,6 +65,7 @@ def storing(path: Path) -> Iterator[None]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write a UTF-8 file that appears under its name only when it is whole."""
     partial = partial_name(path)
     try:
         with storing(path):
@@ -83,20 +94,27 @@ def _lay_out(
 def _write_at(descriptor: int, offset: int, values: Array) -> None:
     remaining = np.ascontiguousarray(values, "<f8").reshape(-1).view(np.uint8).data
     while remaining:
-        written = os.pwrite(descriptor, remaining[: 1 << 30], offset)
-        remaining, offset = remaining[written:], offset + written
+        written = os.pwrite(descriptor, remaining[:_LARGEST_WRITE], offset)
+        remaining = remaining[written:]
+        offset += written
 
 
 def write_together(
-    path: Path, comm: "Communicator", shapes: Mapping[str, tuple[int, ...]],
-    describe: Callable[[h5py.File], None], rows: Iterable[tuple[str, int, Array]],
-    finish: Callable[[Path], None] , written: Callable[[], None] = lambda: None,
-) -> None:  # fmt: skip
-    """Rank 0 runs ``describe`` on the new file, and ``finish`` just before the rename.
+    path: Path,
+    comm: "Communicator",
+    shapes: Mapping[str, tuple[int, ...]],
+    describe: Callable[[h5py.File], None],
+    rows: Iterable[tuple[str, int, Array]],
+    finish: Callable[[Path], None],
+    written: Callable[[], None] = lambda: None,
+) -> None:
+    """Write float64 datasets of the given shapes from all ranks. Collective.
 
-    ``rows`` yields this rank's (dataset, first row, values). All ranks run ``written`` after them.
+    Rank 0 runs ``describe`` on the new file, and ``finish`` just before the rename. ``rows`` yields
+    this rank's (dataset, first row, values). All ranks run ``written`` after them.
     """
-    partial, offsets = comm.from_first(partial_name(path)), {}
+    partial = comm.from_first(partial_name(path))
+    offsets = {}
     try:
         with comm.together(), storing(path):
             if comm.rank == 0:
@@ -111,7 +129,9 @@ def write_together(
             open(partial, "r+b", buffering=0) as file,
         ):
             for name, first, values in rows:
-                _write_at(file.fileno(), offsets[name] + 8 * first * values[0].size, values)
+                _write_at(
+                    file.fileno(), offsets[name] + _VALUE_BYTES * first * values[0].size, values
+                )
             os.fsync(file.fileno())
         written()
         with comm.together(), storing(path):

@@ -15,16 +15,17 @@ import numpy as np
 
 from spacetime.parallel.communicator import Communicator
 from spacetime.results.destination import make_way, xdmf_path
-from spacetime.results.fields import FieldLayout, Rows
+from spacetime.results.layout import FieldLayout, Rows
 from spacetime.results.report import FORMAT_VERSION, Report
 from spacetime.results.storage import write_text, write_together
 from spacetime.results.xdmf import add_views, xdmf_text
 
 log = logging.getLogger(__name__)
-_PACKAGES = "spacetime-kkt numpy scipy pyamg numba scikit-fem mpi4py h5py".split()  # noqa: SIM905
+_PACKAGES = ("spacetime-kkt", "numpy", "scipy", "pyamg", "numba", "scikit-fem", "mpi4py", "h5py")
 
 
 def result_bytes(layouts: Mapping[str, FieldLayout]) -> int:
+    """The size of the fields' values, which is nearly all of a result file."""
     return sum(8 * math.prod(layout.shape) for layout in layouts.values())
 
 
@@ -47,24 +48,31 @@ def _describe_fields(file: h5py.File, layouts: Mapping[str, FieldLayout]) -> Non
         return stored.setdefault(id(values), group[name])
 
     for place, layout in layouts.items():
-        file[place]["times"], file[place]["range"] = layout.times, np.zeros(2)
+        file[place]["times"] = layout.times
+        file[place]["range"] = np.zeros(2)
         if layout.points is not None:
             once(file[place], "points", layout.points, "<f8")
         if layout.cells is not None:
             once(file[place], "cells", layout.cells[1], "<i8").attrs["type"] = layout.cells[0]
     if "cells" in file["fields/state"]:
-        file["mesh/points"], file["mesh/cells"] = (
-            file["fields/state/points"],
-            file["fields/state/cells"],
-        )
+        file["mesh/points"] = file["fields/state/points"]
+        file["mesh/cells"] = file["fields/state/cells"]
     add_views(file, layouts)
 
 
 def write_result(
-    path: Path, comm: Communicator, layouts: Mapping[str, FieldLayout], rows: Iterable[Rows],
-    report: Report, case: Mapping[str, Any],
-) -> None:  # fmt: skip
-    """Sets the report's time for writing."""
+    path: Path,
+    comm: Communicator,
+    layouts: Mapping[str, FieldLayout],
+    rows: Iterable[Rows],
+    report: Report,
+    case: Mapping[str, Any],
+) -> None:
+    """Write a result file and the XDMF file beside it. Collective.
+
+    ``layouts`` has each field by its place in the file, such as ``fields/state``, and ``rows``
+    yields this rank's values. Sets the report's time for writing.
+    """
     started = time.perf_counter()
 
     def describe(file: h5py.File) -> None:
@@ -74,13 +82,12 @@ def write_result(
         _describe_fields(file, layouts)
         file["case"] = json.dumps(case, indent=1)
         file["summary"] = json.dumps(report.summary(), indent=1)
+        history = file.create_group("history")
         for name, values in report.history.items():
-            file[f"history/{name}"] = np.asarray(values, np.float64)
+            history[name] = np.asarray(values, np.float64)
         file.create_dataset("timings/write", data=0.0)
-        file["timings/setup"], file["timings/solve"] = (
-            report.seconds["setup"],
-            report.seconds["solve"],
-        )
+        file["timings/setup"] = report.seconds["setup"]
+        file["timings/solve"] = report.seconds["solve"]
         file.create_group("versions").attrs.update(_versions())
 
     ranges = np.full((len(layouts), 2), -np.inf)  # the negated minimum, and the maximum
