@@ -9,8 +9,15 @@ import numpy as np
 
 from spacetime.cli.main import SUCCESS
 from spacetime.cli.summary import aligned, number, summary_rows
-from spacetime.results.reader import Field, open_result, reading
+from spacetime.hdf5 import reading
+from spacetime.results.reader import Field, open_result
 from spacetime.results.report import finite_or_none
+
+_TABLES = ("problem", "material", "mesh", "time", "objective", "term", "control", "estimate")
+_LONGEST_TABLE = 160  # characters; --json has the whole case
+_MOST_ITERATIONS = 40  # of a longer history, only the two ends are shown
+_ITERATIONS_AT_EACH_END = 10
+_COLUMN_WIDTH = 12  # six digits with sign and exponent
 
 
 def _extent(field: Field) -> dict[str, Any]:
@@ -18,13 +25,20 @@ def _extent(field: Field) -> dict[str, Any]:
     return {"shape": list(field.values.shape), "min": field.range[0], "max": field.range[1]}
 
 
-def _problem_rows(case: Mapping[str, Any]) -> dict[str, str]:
-    def listed(table: Mapping[str, Any]) -> str:
-        text = ", ".join(f"{key} = {json.dumps(value)}" for key, value in table.items())
-        return text if len(text) <= 160 else f"{text[:157]}..."
+def _listed(table: Mapping[str, Any]) -> str:
+    text = ", ".join(f"{key} = {json.dumps(value)}" for key, value in table.items())
+    return text if len(text) <= _LONGEST_TABLE else f"{text[: _LONGEST_TABLE - 3]}..."
 
-    tables = ("problem", "mesh", "time", "objective", "control", "estimate")
-    return {f"[{name}]": listed(case[name]) for name in tables if case.get(name)}
+
+def _problem_rows(case: Mapping[str, Any]) -> dict[str, str]:
+    rows = {}
+    for name in _TABLES:
+        given = case.get(name) or []
+        tables = given if isinstance(given, list) else [given]
+        for position, table in enumerate(tables, 1):
+            label = f"[{name}]" if len(tables) == 1 else f"[{name}] {position}"
+            rows[label] = _listed(table)
+    return rows
 
 
 def _iteration_table(history: Mapping[str, Any]) -> str:
@@ -32,14 +46,16 @@ def _iteration_table(history: Mapping[str, Any]) -> str:
     rows = [["iteration", *names]]
     for row, figures in enumerate(np.transpose([history[name] for name in names]), 1):
         rows.append([str(row), *(f"{figure:.6g}" for figure in figures)])
-    rows = rows if len(rows) <= 41 else [*rows[:11], ["..."], *rows[-10:]]
-    widths = [max(len(name), 12) for name in rows[0]]
+    if len(rows) - 1 > _MOST_ITERATIONS:
+        rows[1 + _ITERATIONS_AT_EACH_END : -_ITERATIONS_AT_EACH_END] = [["..."]]
+    widths = [max(len(name), _COLUMN_WIDTH) for name in rows[0]]
     return "\n".join(
         "  ".join(f"{c:>{w}}" for c, w in zip(row, widths, strict=False)) for row in rows
     )
 
 
 def execute(options: Namespace) -> int:
+    """Print what a result file holds, without reading the values of its fields."""
     with open_result(options.result) as result, reading(result.path):
         summary = result.summary
         fields = {name: _extent(field) for name, field in result.fields.items()}
@@ -54,5 +70,7 @@ def execute(options: Namespace) -> int:
         for name, field in fields.items():
             shape = " x ".join(map(str, field["shape"]))
             rows[name] = f"{number(field['min'], 6)} to {number(field['max'], 6)}  [{shape}]"
-        print(aligned(rows), _iteration_table(result.history), sep="\n\n")
+        print(aligned(rows))
+        if any(map(len, result.history.values())):
+            print(f"\n{_iteration_table(result.history)}")
     return SUCCESS

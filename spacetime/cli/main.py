@@ -14,7 +14,11 @@ from typing import NoReturn
 from spacetime.errors import InputError, OutputError, is_on_every_rank
 from spacetime.parallel.launch import is_first_process, limit_threads
 
-SUCCESS, FAILURE, BAD_INPUT, NOT_CONVERGED = 0, 1, 2, 3
+SUCCESS = 0
+FAILURE = 1
+BAD_INPUT = 2
+NOT_CONVERGED = 3
+_FORWARDING_SECONDS = 0.2  # on an abort, the launcher drops the output it has not yet forwarded
 
 
 class _Parser(argparse.ArgumentParser):
@@ -53,19 +57,32 @@ def _parser() -> argparse.ArgumentParser:
         return added
 
     run = command("run", "solve a case; start it with mpiexec to use several ranks")
+    simulate = command("simulate", "solve the state equation alone, for given controls")
     check = command("check", "validate a case and estimate its memory, without solving")
-    for reader in (run, check):
+    for reader in (run, simulate, check):
         reader.add_argument("case", type=Path, metavar="CASE.toml")
         reader.add_argument(
-            "--set", action="append", default=[], metavar="table.key=VALUE",
+            "--set",
+            action="append",
+            default=[],
+            metavar="table.key=VALUE",
             help="override a key of the case; may be repeated",
-        )  # fmt: skip
-    output = run.add_mutually_exclusive_group()
-    output.add_argument(
-        "-o", "--output", type=Path, metavar="RESULT.h5", help="default: CASE.h5 here"
+        )
+    for solver, default in ((run, "CASE.h5"), (simulate, "CASE.simulated.h5")):
+        output = solver.add_mutually_exclusive_group()
+        output.add_argument(
+            "-o", "--output", type=Path, metavar="RESULT.h5", help=f"default: {default} here"
+        )
+        output.add_argument("--no-output", action="store_true", help="write no result file")
+        solver.add_argument(
+            "--resume", action="store_true", help="continue from the checkpoint, if any"
+        )
+    simulate.add_argument(
+        "--control",
+        type=Path,
+        metavar="RESULT.h5",
+        help="take the controls from this result; default: each control's reference",
     )
-    output.add_argument("--no-output", action="store_true", help="write no result file")
-    run.add_argument("--resume", action="store_true", help="continue from the checkpoint, if any")
     check.add_argument("--ranks", type=_positive, help="plan for this many ranks, on any machine")
 
     inspect = command("inspect", "summarise a result file")
@@ -74,7 +91,9 @@ def _parser() -> argparse.ArgumentParser:
         reader.add_argument("result", type=Path, metavar="RESULT.h5")
     plot.add_argument("-o", "--output", type=Path, metavar="FILE", help="a .gif file is animated")
     plot.add_argument("--times", nargs="+", metavar="T", help="default: three, up to the end")
-    plot.add_argument("--fields", nargs="+", metavar="NAME", help="default: target state control")
+    plot.add_argument(
+        "--fields", nargs="+", metavar="NAME", help="default: targets, state, controls"
+    )
     plot.add_argument("--slice", metavar="AXIS=PLACE", help="in 3D; default: the middle of z")
     plot.add_argument("--history", action="store_true", help="draw the residuals instead")
 
@@ -96,7 +115,7 @@ def _abort_other_ranks(status: int) -> None:
         import time
 
         sys.stderr.flush()
-        time.sleep(0.2)  # the launcher drops what it has not yet forwarded
+        time.sleep(_FORWARDING_SECONDS)
         mpi.COMM_WORLD.Abort(status)
 
 
@@ -116,6 +135,10 @@ def _command(name: str) -> ModuleType:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command that the arguments name, and return its exit status.
+
+    A failure on some ranks only aborts the others, so that none is left waiting.
+    """
     options = _parser().parse_args(arguments)
     limit_threads()
     try:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from spacetime.cli.main import SUCCESS
 from spacetime.errors import InputError
-from spacetime.plots.panels import history_figure, plot_fields
+from spacetime.plots.panels import DPI, history_figure, plot_fields
 from spacetime.results.names import beside
 from spacetime.results.reader import open_result
 from spacetime.results.storage import partial_name, storing
@@ -19,6 +19,7 @@ def _words(given: list[str] | None) -> list[str]:
 
 
 def execute(options: Namespace) -> int:
+    """Draw a result file. The picture appears under its name only when it is whole."""
     path = options.output or Path(beside(options.result, ".png").name)
     formats = _FORMATS[:-1] if options.history else _FORMATS
     if path.suffix.lower() not in formats:
@@ -35,7 +36,7 @@ def execute(options: Namespace) -> int:
     try:
         with open_result(options.result) as result, storing(path):
             if options.history:
-                history_figure(result).savefig(partial, dpi=110)
+                history_figure(result).savefig(partial, dpi=DPI)
             else:
                 plot_fields(result, partial, _words(options.fields), times, options.slice)
             os.replace(partial, path)

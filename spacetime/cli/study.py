@@ -31,6 +31,7 @@ def _line(entry: Record) -> str:
 
 
 def execute(options: Namespace) -> int:
+    """Run a study's pending jobs, or write Slurm scripts for them, and tabulate the runs."""
     if launched_processes() > 1:
         raise InputError("a study starts its own jobs; run it without mpiexec")
     study, runs = load_study(options.study)

@@ -12,13 +12,23 @@ from spacetime.studies.folder import RunFiles
 
 Record = dict[str, Any]
 _COPIED = (
-    "slabs", "unknowns", "iterations", "block_applications", "residual", "objective",
-    "control_cost", "peak_memory_mb",
-)  # fmt: skip
+    "slabs",
+    "unknowns",
+    "iterations",
+    "block_applications",
+    "residual",
+    "objective",
+    "control_cost",
+    "peak_memory_mb",
+)
+_OPTIONAL = ("rms", "estimates", "reason")  # not every run has them
 
 
 def record(files: RunFiles) -> Record:
-    run, ending, summary = files.run, files.ending(), files.summary()
+    """A run's row of the table: its status and, if it came to its end, its figures."""
+    run = files.run
+    ending = files.ending()
+    summary = files.summary()
     entry: Record = {"run": run.name, "ranks": run.ranks, "baseline": run.is_baseline}
     entry["varied"] = run.varied
     if ending is None:
@@ -35,6 +45,7 @@ def record(files: RunFiles) -> Record:
         | {f"{phase}_seconds": value for phase, value in seconds.items()}
         | {"seconds": sum(seconds.values()), "wall_seconds": ending.get("wall_seconds")}
         | {key: summary[key] for key in ("steps", "method", "errors", "history")}
+        | {key: summary[key] for key in _OPTIONAL if summary.get(key) not in (None, "", {})}
     )
 
 
@@ -51,16 +62,18 @@ def _problem(entry: Record) -> str:
 
 
 def add_efficiencies(study: Study, records: list[Record]) -> None:
-    """Against the fastest one-rank run. Runs that shared cores get none."""
+    """Add speed-up and parallel efficiency, against the fastest one-rank run of each problem.
+
+    Runs that shared cores get none.
+    """
     timed = [r for r in records if r["status"] == "converged" and not r["oversubscribed"]]
     for entry in timed if study.kind != "sweep" else ():
         serial = [r["seconds"] for r in timed if r["ranks"] == 1 and _problem(r) == _problem(entry)]
         if serial:
-            ratio, ranks = min(serial) / entry["seconds"], entry["ranks"]
-            work = (
-                ranks / entry["varied"].get("solver.space_ranks", 1) if study.kind == "weak" else 1
-            )
-            entry["speedup"] = ratio * work
+            ranks = entry["ranks"]
+            time_ranks = ranks / entry["varied"].get("solver.space_ranks", 1)
+            work = time_ranks if study.kind == "weak" else 1
+            entry["speedup"] = min(serial) / entry["seconds"] * work
             entry["efficiency"] = entry["speedup"] / ranks
 
 
@@ -78,6 +91,7 @@ def _csv(records: list[Record]) -> str:
         | {k: v for k, v in entry.items() if not isinstance(v, dict)}
         | entry.get("method", {})
         | {f"error_{name}": value for name, value in entry.get("errors", {}).items()}
+        | {f"estimate_{name}": values for name, values in entry.get("estimates", {}).items()}
         for entry in records
     ]
     columns = list(dict.fromkeys(key for row in rows for key in row))
@@ -89,6 +103,7 @@ def _csv(records: list[Record]) -> str:
 
 
 def collect(study: Study, runs: list[Run], folder: Path) -> list[Record]:
+    """Write the study's results.json and results.csv, and return their rows."""
     records = [record(RunFiles(folder, run)) for run in runs]
     add_efficiencies(study, records)
     header = {

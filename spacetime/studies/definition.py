@@ -18,6 +18,8 @@ from spacetime.case.text import read_toml
 from spacetime.case.values import ANY_LETTER_CASE, ONE_OR_MANY, File
 from spacetime.errors import InputError
 
+_FINGERPRINT_DIGITS = 12  # hexadecimal; enough to tell the runs of any study apart
+
 
 def _dotted(given: Any, depth: int = 2) -> Any:
     """TOML reads the bare key ``objective.beta`` as nested tables."""
@@ -40,6 +42,8 @@ Words = Annotated[tuple[str, ...], ONE_OR_MANY]
 
 
 class Slurm(Table):
+    """The ``[slurm]`` table of a study: sbatch options, modules and the launcher in a job."""
+
     options: dict[str, str | int | bool] = EMPTY
     modules: Words = ()
     launcher: Words = ("srun",)
@@ -56,6 +60,8 @@ class Slurm(Table):
 
 
 class Study(Table):
+    """A validated study file: one case, the rank counts, and the settings to vary."""
+
     case: File
     kind: Annotated[Literal["strong", "weak", "sweep"], ANY_LETTER_CASE] = "sweep"
     ranks: Annotated[tuple[Count, ...], ONE_OR_MANY, Field(min_length=1)] = (1,)
@@ -87,7 +93,10 @@ class Study(Table):
 
 @dataclass(frozen=True)
 class Run:
-    """``varied`` tells it from the study's other runs; ``settings`` is all that it overrides."""
+    """One job of a study.
+
+    ``varied`` tells it from the study's other runs; ``settings`` is all that it overrides.
+    """
 
     ranks: int
     varied: dict[str, Any]
@@ -103,7 +112,9 @@ def _fingerprint(study: Study, run: Run) -> str:
     tables = json.dumps(resolved(case), sort_keys=True)
     for path in input_files(case):  # by name and size, so that a study can move between machines
         tables = tables.replace(json.dumps(str(path)), f"{path.name} {path.stat().st_size}")
-    return hashlib.sha256(f"{tables} {run.ranks} {run.repeat}".encode()).hexdigest()[:12]
+    return hashlib.sha256(f"{tables} {run.ranks} {run.repeat}".encode()).hexdigest()[
+        :_FINGERPRINT_DIGITS
+    ]
 
 
 def _runs(study: Study) -> Iterator[Run]:
@@ -133,7 +144,7 @@ def _runs(study: Study) -> Iterator[Run]:
 
 
 def load_study(path: Path) -> tuple[Study, list[Run]]:
-    """Every run's case is validated here, before the first one starts."""
+    """Read a study and list its runs. Every run's case is validated before the first starts."""
     with naming(path):
         study = validate(Study, read_toml(path), {"folder": path.parent})
         for space in study.space_ranks:

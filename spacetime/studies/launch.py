@@ -18,12 +18,16 @@ from spacetime.studies.folder import RunFiles, run_command
 
 
 def available_cores() -> int:
+    """The physical cores that this process may use."""
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else sys.maxsize
     return min(allowed, psutil.cpu_count(logical=False) or os.cpu_count() or 1)
 
 
 def find_launcher(study: Study) -> tuple[str, ...]:
-    """This environment's own mpiexec comes first: it is the one that matches mpi4py."""
+    """The study's launcher, with the program's full path.
+
+    This environment's own mpiexec comes first: it is the one that matches mpi4py.
+    """
     if not study.launcher:
         return ()
     name, *arguments = study.launcher
@@ -43,7 +47,10 @@ def _end(job: subprocess.Popen[bytes]) -> None:
 
 
 def launch(study: Study, files: RunFiles, launcher: tuple[str, ...]) -> None:
-    """The exit file comes last, so an interrupted run counts as not begun."""
+    """Start a run and wait until it ends or times out.
+
+    The exit file comes last, so an interrupted run counts as not begun.
+    """
     files.path("exit").unlink(missing_ok=True)
     started = time.perf_counter()
     with files.path("json").open("wb") as out, files.path("log").open("wb") as log:

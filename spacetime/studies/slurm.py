@@ -9,17 +9,19 @@ from spacetime.studies.folder import RunFiles, run_command
 
 
 def _script(study: Study, files: RunFiles) -> str:
-    run, slurm = files.run, study.slurm
-    options = {"job-name": f"spacetime-{run.name}"}
-    options |= {name.lower().replace("_", "-"): value for name, value in slurm.options.items()}  # type: ignore[misc]
+    run = files.run
+    slurm = study.slurm
+    options: dict[str, str | int | bool] = {"job-name": f"spacetime-{run.name}"}
+    options |= {name.lower().replace("_", "-"): value for name, value in slurm.options.items()}
     lines = ["#!/bin/bash"]
     for name, value in (options | {"ntasks": run.ranks}).items():
         if value is not False:
             text = f'"{value}"' if set(str(value)) & set(" #'") else value
             lines.append(f"#SBATCH --{name}" + ("" if value is True else f"={text}"))
-    out, log, ending = (shlex.quote(str(files.path(s).absolute())) for s in ("json", "log", "exit"))
-    return "\n".join([
-        *lines,
+    out = shlex.quote(str(files.path("json").absolute()))
+    log = shlex.quote(str(files.path("log").absolute()))
+    ending = shlex.quote(str(files.path("exit").absolute()))
+    lines += [
         "",
         *(f"module load {shlex.quote(module)}" for module in slurm.modules),
         f"rm -f {ending}",
@@ -27,12 +29,12 @@ def _script(study: Study, files: RunFiles) -> str:
         "status=$?",
         f'echo "{{\\"status\\": $status, \\"cores\\": {study.cores or run.ranks}}}" >{ending}',
         'exit "$status"',
-        "",
-    ])  # fmt: skip
+    ]
+    return "\n".join(lines) + "\n"
 
 
 def write_scripts(study: Study, folder: Path, pending: list[RunFiles]) -> Path:
-    """One job for each run, and a script that submits them all."""
+    """Write one job for each run, and return the path of a script that submits them all."""
     scripts = folder / "slurm"
     scripts.mkdir(exist_ok=True)
     for files in pending:
