@@ -18,6 +18,7 @@ lint: install
 	$(RUN) ruff check .
 	$(RUN) ruff format --check .
 	$(RUN) mypy
+	$(RUN) lint-imports
 
 benchmark: install
 	$(RUN) python -m jobs.benchmark $(PARTS)
