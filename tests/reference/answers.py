@@ -44,7 +44,9 @@ def main():
             print(f"{name}: kept, as it is too large or not on a box")
             continue
         solution = solve(*found)
-        new = {key: float(f"{getattr(solution, key):.10e}") for key in ("objective", "control_cost")}
+        new = {
+            key: float(f"{getattr(solution, key):.10e}") for key in ("objective", "control_cost")
+        }
         change = max(abs(value / answers.get(name, new)[key] - 1) for key, value in new.items())
         print(f"{name}: {new}, a relative change of {change:.1e}", flush=True)
         worst = max(worst, change)

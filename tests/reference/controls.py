@@ -58,13 +58,14 @@ class Control:
             Square(self.repeat, 0, sp.kron(weights, price("gradient_cost") * stiffness)),
             Square(change, 0, rate),
         ]
-        self.reference = reference[: rows.shape[1]].ravel()
 
         lower = self._values(entry.get("lower", "-1e999"))
         upper = self._values(entry.get("upper", "1e999"))
         if self.kind == "dirichlet":
             lower[:, fixed[self.dofs]] = 0
             upper[:, fixed[self.dofs]] = 0
+            reference = np.where(fixed[self.dofs], 0, reference)
+        self.uncontrolled = reference[: rows.shape[1]].ravel()
         self.lower = lower.max(axis=0) if entry.get("constant") else lower.ravel()
         self.upper = upper.min(axis=0) if entry.get("constant") else upper.ravel()
 

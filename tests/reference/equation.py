@@ -88,7 +88,9 @@ class Equation:
         if not self.space.is_flow:
             return sp.csr_matrix((0, self.space.size)), np.zeros(0)
         pressure = self.space.basis.with_element(self.space.mesh.elem())
-        matrix = skfem.BilinearForm(lambda u, q, _: -div(u) * q).assemble(self.space.basis, pressure)
+        matrix = skfem.BilinearForm(lambda u, q, _: -div(u) * q).assemble(
+            self.space.basis, pressure
+        )
         return matrix, skfem.LinearForm(lambda q, _: q).assemble(pressure)
 
     def nonlinear(self, y, p, t):

@@ -165,5 +165,5 @@ def solve(case, folder=".", simplices=None):
 def simulate(case, folder=".", simplices=None):
     """The state with each control at its reference."""
     problem = Problem(case, folder, simplices)
-    held = [control.reference for control in problem.controls]
+    held = [control.uncontrolled for control in problem.controls]
     return problem.newton(held, held, hold_flux=False)
