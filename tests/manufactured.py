@@ -15,12 +15,14 @@ def manufactured(equation, state, control, diffusion=1, wind=None, pressure=None
     state, control = (sympy.Matrix([field]) for field in (state, control))
     used = state.free_symbols | control.free_symbols
     axes = [x, y, z][: max(k + 1 for k, axis in enumerate((x, y, z)) if axis in used)]
-    adjoint, nothing = BETA * control, 0 * state
+    adjoint = BETA * control
+    nothing = 0 * state
 
     def diffused(field):
         return -sum(((diffusion * field.diff(axis)).diff(axis) for axis in axes), nothing)
 
-    forward, backward = state.diff(t) + diffused(state), -adjoint.diff(t) + diffused(adjoint)
+    forward = state.diff(t) + diffused(state)
+    backward = -adjoint.diff(t) + diffused(adjoint)
     for speed, axis in zip(
         (state if equation == "navier-stokes" else wind) or (), axes, strict=False
     ):

@@ -39,8 +39,11 @@ def test_fields_in_memory_are_those_of_the_file():
 
 
 BASIS = skfem.Basis(skfem.MeshQuad.init_tensor(*[np.linspace(0, 1, 17)] * 2), skfem.ElementQuad1())
-M, K, (X, Y) = mass.assemble(BASIS), laplace.assemble(BASIS), BASIS.doflocs
-EDGE, TIGHT = BASIS.get_dofs().all(), {"rtol": 1e-9}
+M = mass.assemble(BASIS)
+K = laplace.assemble(BASIS)
+(X, Y) = BASIS.doflocs
+EDGE = BASIS.get_dofs().all()
+TIGHT = {"rtol": 1e-9}
 
 
 def test_matrices_of_another_package_with_boundary_control():
@@ -88,7 +91,8 @@ def test_nonsymmetric_matrices_that_change_satisfy_their_equations():
     report = spacetime.solve_matrices(
         M, stiffness, beta=0.01, time={"end": 1, "steps": 5}, target=X, initial=Y, solver=TIGHT
     )
-    y, u = report.fields["state"].values, report.fields["control"].values
+    y = report.fields["state"].values
+    u = report.fields["control"].values
     for k in range(5):
         assert (
             distance(5 * M @ (y[k + 1] - y[k]) + stiffness((k + 1) / 5) @ y[k + 1], M @ u[k]) < 1e-6
@@ -118,7 +122,8 @@ def test_a_hundred_solves_do_not_grow_the_process():
         gc.collect()
         return psutil.Process().memory_info().rss, len(gc.get_objects()), psutil.Process().num_fds()
 
-    before, after = resident_after(10), resident_after(100)
+    before = resident_after(10)
+    after = resident_after(100)
     assert after[0] - before[0] < 8e6 and after[1] - before[1] < 500 and after[2] == before[2]
 
 

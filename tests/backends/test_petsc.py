@@ -62,7 +62,8 @@ def test_grid_of_ranks_gives_the_native_result(in_time, in_space):
         assert summary["iterations"] <= 1.5 * native.iterations + ((name, overrides) in MORE)
         assert summary["objective"] == pytest.approx(native.objective, rel=1e-7)
         assert summary["errors"] == pytest.approx(native.errors, rel=1e-6)
-        ours, theirs = read_fields(f"{name}.h5"), read_fields("native.h5")
+        ours = read_fields(f"{name}.h5")
+        theirs = read_fields("native.h5")
         assert ours.keys() == theirs.keys()
         assert all(distance(ours[key], theirs[key]) < 1e-6 for key in theirs if theirs[key].any())
 

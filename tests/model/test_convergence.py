@@ -84,7 +84,8 @@ def test_stokes_velocity_is_third_order_and_the_pressure_has_zero_mean():
     assert orders(errors(case, "state", squares(4, 8, 16))) == pytest.approx(3, abs=0.2)
     solve(case, "flow.h5", mesh__cells=[16, 16])
     with spacetime.open_result("flow.h5") as result:
-        points, pressure = result["pressure"].points, result["pressure"].values[0]
+        points = result["pressure"].points
+        pressure = result["pressure"].values[0]
     assert np.abs(pressure - np.cos(np.pi * points[:, 0]) * points[:, 1]).max() < 0.02
 
 
@@ -126,7 +127,8 @@ def test_steady_target_is_the_uncontrolled_flow():
     inflow = [{"on": ["xmin", "ymin", "ymax"], "dirichlet": ["y*(1-y)", 0]}]
     solve("stokes", "flow.h5", objective__target={"steady": inflow})
     with spacetime.open_result("flow.h5") as result:
-        height, target = result["target"].points[:, 1], result["target"].values[-1]
+        height = result["target"].points[:, 1]
+        target = result["target"].values[-1]
     np.testing.assert_allclose(target, np.c_[height * (1 - height), 0 * height], atol=1e-9)
 
 
@@ -151,7 +153,8 @@ def test_published_optimum(scheme, order):
         "control": {"kind": "amplitude", "shapes": [s]},
         "exact": {"control": "1 - t"},
     }
-    control, centre = [], []
+    control = []
+    centre = []
     for n in (8, 16, 32):
         report = solve(case, "heat.h5", mesh__cells=[4 * n] * 2, time__steps=n, solver__rtol=1e-9)
         control.append(report.errors["control"])

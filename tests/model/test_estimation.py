@@ -65,9 +65,11 @@ def test_first_order_points_on_one_and_two_ranks():
         alone = solve(name, "alone.h5", **overrides)
         assert summary["converged"]
         assert summary["objective"] == pytest.approx(alone.objective, rel=1e-5)
-        computed, expected = read_fields(output), read_fields("alone.h5")
+        computed = read_fields(output)
+        expected = read_fields("alone.h5")
         assert distance(computed["coefficient"], expected["coefficient"]) < 5e-3
-        first_guess, truth = float(name != "estimate-hyperbolic"), computed["truth"]
+        first_guess = float(name != "estimate-hyperbolic")
+        truth = computed["truth"]
         assert distance(computed["coefficient"], truth) < distance(first_guess, truth)
 
 

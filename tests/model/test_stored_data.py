@@ -31,7 +31,8 @@ def test_stored_data_is_the_expression(key, form):
         data = {"file": "d.h5", "field": "target"}
     elif form == "hdf5":
         with h5py.File("d.h5", "w") as file:
-            file["run/heat"], file["other"] = linear(np.linspace(0, 2, 6)), 1
+            file["run/heat"] = linear(np.linspace(0, 2, 6))
+            file["other"] = 1
         data = {"file": "d.h5", "field": "run/heat"}
     elif form == "times":
         np.save("d.npy", linear([0, 0.3, 2]))

@@ -34,7 +34,8 @@ def test_known_answer_on_three_ranks():
 def dense_optimum(name, overrides, lower, upper):
     """The reduced problem, formed densely and solved by SciPy's bounded least squares."""
     kkt = spacetime.assemble_kkt(case_path(name), dotted(overrides))
-    matrix, is_control = kkt.matrix.toarray(), np.zeros(len(kkt.rhs), bool)
+    matrix = kkt.matrix.toarray()
+    is_control = np.zeros(len(kkt.rhs), bool)
     is_control[kkt.offsets[1] : kkt.offsets[2]] = True
     coupling = matrix[~is_control][:, is_control]
     response = np.linalg.lstsq(matrix[~is_control][:, ~is_control], coupling, rcond=1e-13)[0]

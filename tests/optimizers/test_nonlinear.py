@@ -66,7 +66,8 @@ def test_same_answer_on_several_ranks(ranks, optimizers):
     for summary in summaries[: len(known)]:
         assert_answer(summary, "semilinear", 1e-5)
     for name, overrides, output in compared:
-        alone, together = fields(name, **overrides), read_fields(output)
+        alone = fields(name, **overrides)
+        together = read_fields(output)
         assert max(distance(together[key], alone[key]) for key in ("state", "control")) < 1e-5
 
 

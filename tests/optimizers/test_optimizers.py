@@ -17,7 +17,8 @@ class Cubic(spacetime.ConstrainedProblem):
     """½ |y - target|² + Σ cost(u) with y + y³ = u. The cost is a double well if ``well`` is 1."""
 
     def __init__(self, well=0.0, first=0.0, slips=()):
-        self.well, self.first = well, first
+        self.well = well
+        self.first = first
         self.factor = lambda part: 1.01 if part in slips else 1.0
 
     def start(self):
@@ -41,7 +42,10 @@ class Cubic(spacetime.ConstrainedProblem):
 
 class CubicDerivatives(spacetime.Linearization):
     def __init__(self, problem, y, u):
-        self.problem, self.y, self.u, self.slope = problem, y, u, 1 + 3 * y**2
+        self.problem = problem
+        self.y = y
+        self.u = u
+        self.slope = 1 + 3 * y**2
 
     def slipped(self, name, state, control):
         factor = self.problem.factor

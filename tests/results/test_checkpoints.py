@@ -21,7 +21,8 @@ from helpers import (
 
 import spacetime
 
-DATA, TIGHT = case_path("heat-data"), ("--set", "solver.rtol=1e-9")
+DATA = case_path("heat-data")
+TIGHT = ("--set", "solver.rtol=1e-9")
 CHECKPOINT = Path("r.checkpoint.h5")
 ARGUMENTS = ["run", str(DATA), *TIGHT, "-o", "r.h5"]
 
@@ -66,7 +67,8 @@ def with_fault(setup, *settings):
 )
 def test_killed_on_two_ranks_and_resumed_on_three(fault):
     solve("heat-data", "r.h5", solver__rtol=1e-9)
-    earlier, expected = Path("r.h5").read_bytes(), read_fields("r.h5")
+    earlier = Path("r.h5").read_bytes()
+    expected = read_fields("r.h5")
     assert with_fault(fault, "--set", "checkpoint.seconds=0").returncode != 0
     assert Path("r.h5").read_bytes() == earlier and CHECKPOINT.exists()
     done = command(*ARGUMENTS, "--resume", "--json", ranks=3)
@@ -104,7 +106,8 @@ def test_an_unconverged_run_can_be_continued(capsys, name):
 def test_checkpoint_of_another_problem_is_refused_and_kept(capsys):
     brief = "--set", "solver.max_iterations=2"
     in_process(capsys, *ARGUMENTS, *brief)
-    stored, other = CHECKPOINT.read_bytes(), ("--set", "objective.beta=1")
+    stored = CHECKPOINT.read_bytes()
+    other = ("--set", "objective.beta=1")
     status, _, err = in_process(capsys, *ARGUMENTS, *other, "--resume")
     assert status == 2 and "another problem: objective.beta differs" in err
     in_process(capsys, *ARGUMENTS, *other, *brief)
@@ -125,7 +128,8 @@ def test_format_version_1(capsys):
             "pressure",
             "target",
         }
-        objective, control = stored.objective, stored["control"].values[()]
+        objective = stored.objective
+        control = stored["control"].values[()]
     assert (
         in_process(capsys, "inspect", "result.h5")[0]
         == in_process(capsys, "plot", "result.h5")[0]

@@ -51,7 +51,8 @@ def read_with_vtk(path, time):
     reader.SetFileName(str(path))
     reader.UpdateInformation()
     reader.UpdateTimeStep(time)
-    pending, grids = [reader.GetOutputDataObject(0)], []
+    pending = [reader.GetOutputDataObject(0)]
+    grids = []
     while pending:
         data = pending.pop()
         if data.IsA("vtkMultiBlockDataSet"):

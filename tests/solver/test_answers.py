@@ -63,7 +63,8 @@ def test_five_ranks_write_the_fields_of_one():
     jobs = [(name, overrides | TIGHT, f"{k}.h5") for k, (name, overrides) in enumerate(variants)]
     assert all(summary["converged"] for summary in solve_on_ranks(5, jobs))
     for name, overrides, output in jobs:
-        alone, together = fields(name, **overrides | {"solver__slabs": 1}), read_fields(output)
+        alone = fields(name, **overrides | {"solver__slabs": 1})
+        together = read_fields(output)
         assert alone.keys() == together.keys()
         assert max(distance(together[field], alone[field]) for field in alone) < 1e-7
 
