@@ -13,6 +13,7 @@ if TYPE_CHECKING:
         check_derivatives,
         optimize,
         petsc_system,
+        simulate,
         solve,
         solve_matrices,
     )
@@ -34,6 +35,7 @@ __all__ = [
     "open_result",
     "optimize",
     "petsc_system",
+    "simulate",
     "solve",
     "solve_matrices",
 ]

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,74 +14,131 @@ from spacetime.arrays import Array
 from spacetime.case.loading import CaseLike, load_case, naming
 from spacetime.case.schema import Solver
 from spacetime.case.table import validate
-from spacetime.discretization.matrices import UserMatrices, Values
-from spacetime.discretization.problem import discretize
 from spacetime.errors import InputError, is_on_every_rank
 from spacetime.kkt.assembled import AssembledKKT, assemble
-from spacetime.kkt.system import KKTSystem
 from spacetime.mesh.domain import Domain
+from spacetime.model.build import build_model
+from spacetime.model.matrices import UserMatrices, Values
 from spacetime.optimizers import checker, driver
+from spacetime.optimizers.adapter import ModelProblem
 from spacetime.optimizers.checker import DerivativeCheck
 from spacetime.optimizers.problem import ConstrainedProblem
 from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.launch import THREAD_VARIABLES, check_launcher
-from spacetime.preconditioners.steady import uncontrolled_state
+from spacetime.preparation import (
+    build_problem,
+    problem_alone,
+    rank_grid,
+    steady_state,
+    working_ranks,
+)
 from spacetime.results.report import Report
-from spacetime.run import Request, run_case, set_up
-from spacetime.solver.convergence import Convergence
-from spacetime.solver.linear_run import LinearRun
-from spacetime.solver.plan import rank_grid, working_ranks
+from spacetime.run import Request, run_case
+from spacetime.solver.convergence import Convergence, unobserved
+
+FilePath = str | os.PathLike[str]
 
 
 @contextmanager
 def _on_ranks(comm: Any) -> Iterator[Communicator]:
     if comm is None:
         check_launcher(Communicator().size)
-    team = Communicator(comm)
+    ranks = Communicator(comm)
     users_choice = any(name in os.environ for name in THREAD_VARIABLES)
     try:
         with threadpool_limits(None if users_choice else 1):
-            yield team
+            yield ranks
     except BaseException as error:
-        if team.size > 1 and not is_on_every_rank(error):
+        if ranks.size > 1 and not is_on_every_rank(error):
             set_abort_status(1)  # when this process ends, so do the ranks that wait for it
         raise
 
 
+def _run(
+    case: CaseLike, comm: Any, overrides: Mapping[str, Any] | None, request: Request
+) -> Report:
+    with _on_ranks(comm) as ranks, naming(case):
+        with ranks.together():
+            loaded = load_case(case, overrides)
+        own = [Path(case)] if isinstance(case, str | os.PathLike) else []
+        return run_case(loaded, ranks, replace(request, inputs=[*own, *request.inputs]))
+
+
 def solve(
-    case: CaseLike, comm: Any = None, *, output: str | os.PathLike[str] | None = None,
-    overrides: Mapping[str, Any] | None = None, fields: bool = False,
-) -> Report:  # fmt: skip
+    case: CaseLike,
+    comm: Any = None,
+    *,
+    output: FilePath | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    fields: bool = False,
+) -> Report:
     """Solve a case on all ranks of ``comm`` (the world), and write ``output`` if given.
 
     Bad input raises ``InputError`` on every rank. Not converging does not: see ``.converged``.
     """
-    with _on_ranks(comm) as team, naming(case):
-        with team.together():
-            loaded = load_case(case, overrides)
-        inputs = [Path(case)] if isinstance(case, str | os.PathLike) else []
-        request = Request(Path(output) if output else None, inputs=inputs, keep_fields=fields)
-        return run_case(loaded, team, request)
+    return _run(
+        case, comm, overrides, Request(Path(output) if output else None, keep_fields=fields)
+    )
+
+
+def simulate(
+    case: CaseLike,
+    comm: Any = None,
+    *,
+    control: FilePath | None = None,
+    output: FilePath | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    fields: bool = False,
+) -> Report:
+    """Solve the state equation alone. The other arguments and the report are those of ``solve``.
+
+    Each control is at its reference, or comes from the result file ``control``, which may be on
+    another mesh or time grid. The report has the value of the objective, if the case has one.
+    """
+    stored = Path(control) if control else None
+    path = Path(output) if output else None
+    inputs = [stored] if stored else []
+    request = Request(path, inputs=inputs, keep_fields=fields, simulate=True, control=stored)
+    return _run(case, comm, overrides, request)
 
 
 def solve_matrices(
-    mass: Any, stiffness: Any, control: Any = None, *, beta: float,
-    time: Mapping[str, Any] | None = None, target: Values = None, source: Values = None,
-    initial: Values = None, control_mass: Any = None, observed_mass: Any = None,
-    weight: float = 1.0, terminal_weight: float = 0.0, terminal_target: Values = None,
-    fixed: Any = None, fixed_values: Values = None, lower: Values = None, upper: Values = None,
-    solver: Mapping[str, Any] | None = None, comm: Any = None,
-    output: str | os.PathLike[str] | None = None,
-) -> Report:  # fmt: skip
+    mass: Any,
+    stiffness: Any,
+    control: Any = None,
+    *,
+    beta: float,
+    time: Mapping[str, Any] | None = None,
+    target: Values = None,
+    source: Values = None,
+    initial: Values = None,
+    control_mass: Any = None,
+    observed_mass: Any = None,
+    weight: float = 1.0,
+    terminal_weight: float = 0.0,
+    terminal_target: Values = None,
+    fixed: Any = None,
+    fixed_values: Values = None,
+    lower: Values = None,
+    upper: Values = None,
+    solver: Mapping[str, Any] | None = None,
+    comm: Any = None,
+    output: FilePath | None = None,
+) -> Report:
     """Solve ``mass y' + stiffness y = control u + mass source`` for the optimal u.
 
     Every rank passes the whole spatial matrices. ``time`` and ``solver`` hold the keys of those
     tables of a case. The report's ``fields`` has this rank's steps.
     """
     data = {
-        "target": target, "terminal_target": terminal_target, "source": source,
-        "initial": initial, "fixed_values": fixed_values, "lower": lower, "upper": upper,
-    }  # fmt: skip
+        "target": target,
+        "terminal_target": terminal_target,
+        "source": source,
+        "initial": initial,
+        "fixed_values": fixed_values,
+        "lower": lower,
+        "upper": upper,
+    }
     matrices = UserMatrices(mass, stiffness, control, control_mass, observed_mass, fixed, data)
     tables = {
         "problem": {"equation": "heat"},
@@ -90,20 +147,22 @@ def solve_matrices(
         "objective": {"beta": beta, "weight": weight, "terminal_weight": terminal_weight},
         "solver": solver or {},
     }
-    with _on_ranks(comm) as team:
-        with team.together():
+    with _on_ranks(comm) as ranks:
+        with ranks.together():
             case = load_case(tables)
         path = Path(output) if output else None
-        return run_case(case, team, Request(path, keep_fields=True, matrices=matrices.discretize))
+        return run_case(case, ranks, Request(path, keep_fields=True, matrices=matrices.model))
 
 
 def assemble_kkt(case: CaseLike, overrides: Mapping[str, Any] | None = None) -> AssembledKKT:
     """The optimality system of a small linear case as a sparse 3 x 3 block matrix."""
-    with naming(case):
+    with naming(case), ExitStack() as closing:
         loaded = load_case(case, overrides)
-        if not loaded.problem.is_linear or loaded.estimate:
+        loaded.require_optimization()
+        model = build_model(loaded, steady_state)
+        if not model.is_linear:
             raise InputError("problem.equation: only a linear control problem is one KKT system")
-        return assemble(KKTSystem(discretize(loaded, uncontrolled_state)))
+        return assemble(problem_alone(model, closing))
 
 
 @contextmanager
@@ -116,18 +175,22 @@ def petsc_system(
     """
     from spacetime.solver.petsc_system import PetscSystem
 
-    with _on_ranks(comm) as team, ExitStack() as closing:
+    with _on_ranks(comm) as ranks, ExitStack() as closing:
         with naming(case):
-            with team.together():
+            with ranks.together():
                 loaded = load_case(case, overrides)
-                if working_ranks(loaded.steps, loaded.solver, team.size) < team.size:
+                loaded.require_optimization()
+                if working_ranks(loaded, ranks.size) < ranks.size:
                     raise InputError("time.steps: is fewer than the ranks in time")
-            partition = closing.enter_context(rank_grid(loaded.steps, loaded.solver, team))
-            run = set_up(loaded, Domain(loaded.mesh), partition, Request(), closing)
-            with team.together():
-                if type(run) is not LinearRun:
+            partition = closing.enter_context(rank_grid(loaded, ranks))
+            problem = build_problem(loaded, Domain(loaded.mesh), partition, closing)
+            with ranks.together():
+                model = problem.model
+                if not model.is_linear or model.has_inequalities:
                     raise InputError("only a linear problem without bounds is one KKT system")
-        system = PetscSystem(run)
+                if any(control.into_initial is not None for control in model.controls):
+                    raise InputError("control.kind: the initial state cannot be eliminated")
+        system = PetscSystem(problem, loaded.solver)
         yield system
         system.destroy()
 
@@ -152,7 +215,7 @@ def optimize(problem: ConstrainedProblem, optimizer: str = "lnks", **solver: Any
         iterate = driver.first_iterate(problem)
         try:
             convergence = driver.optimize(
-                iterate, str(options.optimizer), options, lambda _: None, Convergence()
+                iterate, str(options.optimizer), options, unobserved, Convergence()
             )
         except NotImplementedError:
             raise InputError(
@@ -176,12 +239,12 @@ def check_derivatives(
     """Check your own problem, or that of a case. ``.wrong`` lists the parts that fail."""
     if isinstance(problem, ConstrainedProblem):
         return checker.check_derivatives(problem)
-    case, team = load_case(problem, overrides), Communicator.alone()
-    case = case.model_copy(update={"solver": Solver(optimizer=case.optimizer or "lnks")})  # type: ignore[arg-type]
+    case = load_case(problem, overrides).model_copy(update={"solver": Solver()})
     with (
         naming(problem),
-        rank_grid(case.steps, case.solver, team) as partition,
+        rank_grid(case, Communicator.alone()) as partition,
         ExitStack() as closing,
     ):
-        run: Any = set_up(case, Domain(case.mesh), partition, Request(), closing)
-        return checker.check_derivatives(run.problem)
+        case.require_optimization()
+        built = build_problem(case, Domain(case.mesh), partition, closing)
+        return checker.check_derivatives(ModelProblem(built))

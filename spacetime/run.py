@@ -2,30 +2,32 @@
 
 import logging
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
-from spacetime.backends.choice import backend_for, require_backend
+from spacetime.backends.choice import require_backend
 from spacetime.case.loading import input_files, resolved
 from spacetime.case.notices import warn_of_idle_settings
 from spacetime.case.schema import Case
-from spacetime.discretization.problem import ControlProblem, discretize
 from spacetime.errors import Stopped
 from spacetime.interruptions import Schedule
-from spacetime.kkt.exact_errors import check_exact
+from spacetime.kkt.exact_errors import coefficient_errors, exact_errors
+from spacetime.kkt.problem import Problem
+from spacetime.kkt.solution import Solution, evaluate_objective
 from spacetime.mesh.domain import Domain
+from spacetime.model.model import Model
+from spacetime.optimizers.method import Method
 from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.partition import Partition
-from spacetime.preconditioners.steady import uncontrolled_state
-from spacetime.results.fields import Answer, FieldLayout, local_fields
+from spacetime.preparation import build_problem, optimization, rank_grid, simulation, working_ranks
+from spacetime.results.fields import field_layouts, field_rows
+from spacetime.results.layout import local_fields
 from spacetime.results.report import Report
-from spacetime.solver.convergence import Convergence, Monitor, Unknown
-from spacetime.solver.linear_run import LinearRun
+from spacetime.solver.convergence import Convergence, Monitor, unobserved
 from spacetime.solver.memory import peak_megabytes, require_memory, sizes_of
-from spacetime.solver.plan import rank_grid, working_ranks
 
 if TYPE_CHECKING:
     from spacetime.results.checkpoint import Checkpoint
@@ -33,43 +35,31 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 
-class Method(Protocol):
-    """A problem with the means to solve it, set up and ready."""
-
-    @property
-    def choices(self) -> dict[str, Any]: ...
-
-    @property
-    def unknowns(self) -> Mapping[str, Unknown]: ...
-
-    def solve(self, monitor: Monitor, convergence: Convergence) -> Convergence: ...
-
-    def answer(self) -> Answer: ...
-
-
 @dataclass(frozen=True)
 class Request:
     """What a caller wants of a run, beyond its case."""
 
     output: Path | None = None
-    monitor: Monitor = lambda convergence: None
+    monitor: Monitor = unobserved
     inputs: Sequence[Path] = ()
     checkpoint: Path | None = None
     schedule: Schedule | None = None  # without one, no checkpoint is written
     resume: bool = False
     keep_fields: bool = False
-    matrices: Callable[[Case], ControlProblem] | None = field(default=None, repr=False)
+    simulate: bool = False
+    control: Path | None = None  # the result whose controls a simulation takes
+    matrices: Callable[[Case], Model] | None = field(default=None, repr=False)
 
 
 def run_case(case: Case, world: Communicator, request: Request) -> Report:
     """Collective. Every rank gets the same report, or the same ``InputError``."""
-    started, ranks_here, domain = (
-        time.perf_counter(),
-        world.ranks_on_this_machine(),
-        Domain(case.mesh),
-    )
+    started = time.perf_counter()
+    ranks_here = world.ranks_on_this_machine()
+    domain = Domain(case.mesh)
     with world.together():
-        working = working_ranks(case.steps, case.solver, world.size)
+        if not request.simulate:
+            case.require_optimization()
+        working = working_ranks(case, world.size)
         require_backend(case.solver)
         if not request.matrices:
             require_memory(case, sizes_of(case, domain), world.size, ranks_here)
@@ -86,53 +76,25 @@ def run_case(case: Case, world: Communicator, request: Request) -> Report:
     report = None
     with world.together(communicates=True), world.split(int(world.rank >= working)) as comm:
         if world.rank < working:
-            with rank_grid(case.steps, case.solver, comm) as partition, ExitStack() as closing:
+            with rank_grid(case, comm) as partition, ExitStack() as closing:
                 report = _run(case, domain, partition, request, started, closing)
     own_fields = {}
     if report:
-        own_fields, report.fields = report.fields, {}
+        own_fields = report.fields
+        report.fields = {}
     report = world.from_first(report)
     assert report is not None
     report.fields = own_fields
-    report.ranks, report.peak_memory_mb = world.size, world.total(peak_megabytes())
+    report.ranks = world.size
+    report.peak_memory_mb = world.total(peak_megabytes())
     return report
 
 
-def set_up(
-    case: Case, domain: Domain, partition: Partition, request: Request, closing: ExitStack
-) -> Method:
-    if case.estimate:
-        from spacetime.estimation.run import EstimationRun
-
-        return EstimationRun(case, domain.build(), partition)
-    with partition.everyone.together():
-        problem = (
-            request.matrices(case)
-            if request.matrices
-            else discretize(case, uncontrolled_state, domain, partition.space_comm)
-        )
-        check_exact(problem, case.exact, partition.owned)
-        problem.check_data(partition.owned)
-        backend = closing.enter_context(backend_for(problem.equation, case.solver))
-    if case.optimizer:
-        from spacetime.nonlinear.run import NonlinearRun
-
-        return NonlinearRun(case, problem, partition, backend)
-    if problem.bounds:
-        from spacetime.optimizers.active_set import BoundedRun
-
-        return BoundedRun(problem, partition, case.solver, backend)
-    return LinearRun(problem, partition, case.solver, backend)
-
-
 def _iterate(
-    method: Method,
-    comm: Communicator,
-    request: Request,
-    checkpoint: "Checkpoint | None",
-    resumes: bool,
+    method: Method, request: Request, checkpoint: "Checkpoint | None", resumes: bool
 ) -> Convergence:
     schedule = request.schedule
+    comm = method.problem.partition.everyone
 
     def monitor(convergence: Convergence) -> None:
         request.monitor(convergence)
@@ -145,12 +107,57 @@ def _iterate(
                 with comm.together():
                     raise Stopped(f"stopped by SIGTERM; --resume continues from {checkpoint.path}")
 
-    convergence = method.solve(
-        monitor, checkpoint.restore(method.unknowns) if checkpoint and resumes else Convergence()
-    )
+    convergence = checkpoint.restore(method.unknowns) if checkpoint and resumes else Convergence()
+    method.solve(monitor, convergence)
     if checkpoint and schedule and not convergence.converged:
         checkpoint.save(method.unknowns, convergence)
     return convergence
+
+
+def _choices(method: Method) -> dict[str, Any]:
+    problem = method.problem
+    model = problem.model
+    choices = method.choices | {
+        "backend": problem.state.backend.name,
+        "space_ranks": problem.state.layout.ranks,
+        "overlap": problem.partition.overlap,
+    }
+    if model.designs:
+        choices["state_variables"] = model.grid.steps * model.equation.size
+        choices["design_variables"] = model.control_dofs
+    return choices
+
+
+def _estimates(solution: Solution) -> dict[str, list[float]]:
+    """The coefficients that have one value for each material."""
+    designs = solution.model.designs
+    return {
+        design.name: design.coefficient_of(part.by_row(solution.u)[0]).tolist()
+        for part in solution.problem.controls.parts
+        if part.control.kind == "coefficient" and solution.u is not None
+        if not (design := designs[str(part.control.name)]).is_nodal
+    }
+
+
+def _method(case: Case, problem: Problem, request: Request) -> Method:
+    if request.simulate:
+        return simulation(case, problem, request.control)
+    return optimization(case, problem)
+
+
+def _checkpoint(
+    case: Case, comm: Communicator, request: Request
+) -> tuple["Checkpoint | None", bool]:
+    """The run's checkpoint, if it has one, and whether to resume from it."""
+    if not request.checkpoint:
+        return None, False
+    from spacetime.results.checkpoint import Checkpoint
+
+    checkpoint = Checkpoint(request.checkpoint, case, comm, request.simulate, request.control)
+    resumes = request.resume and checkpoint.exists_and_fits()
+    if request.resume and not resumes:
+        log.warning("there is no checkpoint %s; starting afresh", checkpoint.path)
+    return checkpoint, resumes
 
 
 def _run(
@@ -161,34 +168,31 @@ def _run(
     started: float,
     closing: ExitStack,
 ) -> Report:
-    comm, output, checkpoint, resumes = partition.everyone, request.output, None, False
-    if request.checkpoint:
-        from spacetime.results.checkpoint import Checkpoint
-
-        checkpoint = Checkpoint(request.checkpoint, case, comm)
-        resumes = request.resume and checkpoint.exists_and_fits()
-        if request.resume and not resumes:
-            log.warning("there is no checkpoint %s; starting afresh", checkpoint.path)
-    method = set_up(case, domain, partition, request, closing)
-    answer = method.answer()
-    layouts: Mapping[str, FieldLayout] = answer.layouts() if output or request.keep_fields else {}
+    comm = partition.everyone
+    output = request.output
+    checkpoint, resumes = _checkpoint(case, comm, request)
+    problem = build_problem(case, domain, partition, closing, request.matrices)
+    method = _method(case, problem, request)
+    layouts = field_layouts(method.solution()) if output or request.keep_fields else {}
     if output:
         from spacetime.results.destination import require_disk
         from spacetime.results.writer import result_bytes, write_result
 
         with comm.together():
             require_disk(output, result_bytes(layouts))
+    unknowns = problem.model.unknowns
     log.info(
-        "%s: %s unknowns over %d step(s), in %d slab(s) on %d rank(s)", case.problem.equation,
-        f"{answer.unknowns:,}", case.steps, partition.slabs, comm.size,
-    )  # fmt: skip
-    log.info("%s", ", ".join(f"{key} = {value}" for key, value in method.choices.items()))
-
+        f"{case.problem.equation}: {unknowns:,} unknowns over {case.steps} step(s), "
+        f"in {partition.slabs} slab(s) on {comm.size} rank(s)"
+    )
+    log.info("%s", ", ".join(f"{key} = {value}" for key, value in _choices(method).items()))
     ready = time.perf_counter()
-    convergence = _iterate(method, comm, request, checkpoint, resumes)
-    answer, choices = method.answer(), method.choices
+
+    convergence = _iterate(method, request, checkpoint, resumes)
+    choices = _choices(method)
+    solution = method.solution() if convergence.converged else method.consistent_solution()
     del method  # its vectors would add to the peak
-    objective = answer.objective(comm)
+    objective = evaluate_objective(solution)
     seconds = {"setup": comm.max(ready - started), "solve": comm.max(time.perf_counter() - ready)}
     report = Report(
         converged=convergence.converged,
@@ -199,22 +203,25 @@ def _run(
         terminal_cost=objective.terminal,
         iterations=convergence.iterations,
         block_applications=convergence.block_applications,
-        unknowns=answer.unknowns,
+        unknowns=unknowns,
         steps=case.steps,
         ranks=comm.size,
         slabs=partition.slabs,
         method=choices,
-        errors=answer.errors(case.exact, comm),
+        errors=exact_errors(solution, case.exact) | coefficient_errors(solution),
         seconds=seconds | {"write": 0.0},
         peak_memory_mb=comm.total(peak_megabytes()),
         output=str(output) if output else None,
         history=convergence.table,
+        rms=objective.rms[0] if objective.rms else None,
+        estimates=_estimates(solution),
+        reason=convergence.reason,
     )
     if output:
         tables = {k: v for k, v in resolved(case).items() if k != "mesh" or not request.matrices}
-        write_result(output.resolve(), comm, layouts, answer.rows(), report, tables)
+        write_result(output.resolve(), comm, layouts, field_rows(solution), report, tables)
         if checkpoint and convergence.converged:
             checkpoint.discard()
     if request.keep_fields:
-        report.fields = local_fields(layouts, answer.rows())
+        report.fields = local_fields(layouts, field_rows(solution))
     return report

@@ -11,51 +11,21 @@ from spacetime.case.schema import Case
 from spacetime.cli.main import SUCCESS
 from spacetime.cli.progress import progress
 from spacetime.cli.summary import aligned
-from spacetime.discretization.problem import discretize
-from spacetime.estimation.run import EstimationRun
-from spacetime.kernels.lanes import LANES
-from spacetime.kkt.exact_errors import check_exact
-from spacetime.kkt.rhs import right_hand_side
-from spacetime.kkt.system import KKTSystem
 from spacetime.mesh.domain import Domain
-from spacetime.nonlinear.run import nonlinear_term
 from spacetime.parallel.communicator import Communicator
-from spacetime.parallel.partition import Partition, even_split
-from spacetime.preconditioners.steady import uncontrolled_state
-from spacetime.solver.memory import (
-    bytes_per_rank,
-    machine_bytes,
-    readable,
-    require_memory,
-    sizes_of,
-)
-from spacetime.solver.plan import working_ranks
-
-
-def _validated(case: Case, domain: Domain) -> tuple[int, int, int]:
-    """Build the matrices and evaluate all data. Returns state dofs, control dofs and unknowns."""
-    if case.estimate:
-        run = EstimationRun(case, domain.build(), Partition(Communicator.alone(), case.steps, 1, 0))
-        return run.problem.model.space.size, run.choices["design_variables"], run.answer().unknowns
-    problem = discretize(case, uncontrolled_state, domain)
-    system = KKTSystem(problem)
-    for steps in even_split(case.steps, -(-case.steps // (4 * LANES))):
-        check_exact(problem, case.exact, steps)
-        problem.check_data(steps)
-        right_hand_side(system, steps)
-        for step in steps if system.varies else ():
-            system.now(step)
-            system.release_matrices()
-    nonlinear_term(case, problem, range(1))
-    return problem.equation.size, problem.actuator.size, problem.unknowns
+from spacetime.preparation import validated_model, working_ranks
+from spacetime.sizes import readable
+from spacetime.solver.memory import bytes_per_rank, machine_bytes, require_memory, sizes_of
 
 
 def _facts(case: Case, ranks: int, ranks_here: int | None) -> dict[str, Any]:
+    if case.terms:  # without any, it is a case for simulate
+        case.require_optimization()
     require_backend(case.solver)
     warn_of_idle_settings(case)
     domain = Domain(case.mesh)
     sizes = sizes_of(case, domain)
-    working = working_ranks(case.steps, case.solver, ranks)
+    working = working_ranks(case, ranks)
     if ranks_here:
         require_memory(case, sizes, ranks, ranks_here)
     each = bytes_per_rank(case, sizes, ranks)
@@ -64,7 +34,10 @@ def _facts(case: Case, ranks: int, ranks_here: int | None) -> dict[str, Any]:
         bytes_per_rank(case.model_copy(update={"time": None}), sizes, 1) < machine_bytes()
     )
     counts = sizes.state_dofs, sizes.state_dofs, 3 * case.steps * sizes.state_dofs
-    state_dofs, control_dofs, unknowns = _validated(case, domain) if is_buildable else counts
+    if is_buildable:
+        model = validated_model(case, domain)
+        counts = model.equation.size, model.control_dofs, model.unknowns
+    state_dofs, control_dofs, unknowns = counts
     return {
         "equation": case.problem.equation,
         "state_dofs": state_dofs,
@@ -80,6 +53,7 @@ def _facts(case: Case, ranks: int, ranks_here: int | None) -> dict[str, Any]:
 
 
 def execute(options: Namespace) -> int:
+    """Validate a case and print its sizes."""
     comm = Communicator()
     ranks_here = comm.ranks_on_this_machine()
     with progress(comm.rank == 0, live=False), naming(options.case), comm.together():

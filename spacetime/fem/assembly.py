@@ -14,20 +14,22 @@ from spacetime.fem.quadrature import CellQuadrature, cell_blocks, facet_blocks
 from spacetime.fem.space import Space
 from spacetime.mesh.mesh import Facets
 
-# A function of points[..., axis], or a constant.
-Coefficient = Callable[[Array], Array] | float
+# A constant, or a function of points[cell, point, axis] and the numbers of those cells.
+Coefficient = Callable[[Array, Array], Array] | float
 LocalMatrices = tuple[Array, Array, Array]  # row dofs, column dofs, [cell, row, column]
 
 
-def values_at(coefficient: Coefficient, points: Callable[[], Array]) -> Array | float:
-    return coefficient(points()) if callable(coefficient) else coefficient
+def _values(coefficient: Coefficient, block: CellQuadrature) -> Array | float:
+    return coefficient(block.points, block.cells) if callable(coefficient) else coefficient
 
 
 def quadrature_order(space: Space, *coefficients: Coefficient) -> int:
+    """The order that is exact for a mass matrix, and two more if a coefficient varies."""
     return 2 * space.degree + 2 * any(map(callable, coefficients))
 
 
 def gather(shape: tuple[int, int], blocks: Iterable[LocalMatrices]) -> Matrix:
+    """Add local matrices up to a sparse one."""
     parts = []
     for rows, columns, local in blocks:
         i = np.repeat(rows, columns.shape[1], axis=1).ravel()
@@ -43,29 +45,28 @@ def _contract(geometry: Array, reference: Array) -> Array:
     return np.tensordot(geometry, reference, geometry.ndim - 1)
 
 
-def local_mass(space: Space, block: CellQuadrature, density: Array | float) -> Array:
+def _local_mass(space: Space, block: CellQuadrature, density: Array | float) -> Array:
     values = block.basis(space.degree)[0]
     return _contract(block.weights * density, np.einsum("qi,qj->qij", values, values))
 
 
-def local_stiffness(space: Space, block: CellQuadrature, diffusion: Array | float) -> Array:
+def _local_stiffness(space: Space, block: CellQuadrature, diffusion: Array | float) -> Array:
     gradients = block.basis(space.degree)[1]
-    metric = block.inverse @ block.inverse.swapaxes(-1, -2)
-    geometry = (block.weights * diffusion)[..., None, None] * metric
+    transposed = block.inverse.swapaxes(-1, -2)
+    if np.ndim(diffusion) >= 4:
+        geometry = block.weights[..., None, None] * (block.inverse @ diffusion @ transposed)
+    else:
+        geometry = (block.weights * diffusion)[..., None, None] * (block.inverse @ transposed)
     return _contract(geometry, np.einsum("qia,qjb->qabij", gradients, gradients))
 
 
-def local_derivative(test: Space, trial: Space, block: CellQuadrature, direction: Array) -> Array:
-    """Of ``(direction · ∇trial) test``."""
-    geometry = block.weights[..., None] * (block.inverse @ direction[..., None])[..., 0]
-    values, gradients = block.basis(test.degree)[0], block.basis(trial.degree)[1]
-    return _contract(geometry, np.einsum("qi,qja->qaij", values, gradients))
-
-
-def over_cells(
-    test: Space, trial: Space, order: int, local: Callable[[CellQuadrature], Array],
+def _over_cells(
+    test: Space,
+    trial: Space,
+    order: int,
+    local: Callable[[CellQuadrature], Array],
     mask: Array | None = None,
-) -> Matrix:  # fmt: skip
+) -> Matrix:
     if division := test.mesh.division:
         mask = division.assembled if mask is None else mask & division.assembled
     blocks = cell_blocks(test.mesh, order, mask)
@@ -76,46 +77,80 @@ def over_cells(
 
 
 def mass_matrix(space: Space, density: Coefficient = 1.0, mask: Array | None = None) -> Matrix:
+    """The matrix of ∫ density · trial · test over the cells of a mask."""
+
     def local(block: CellQuadrature) -> Array:
-        return local_mass(space, block, values_at(density, lambda: block.points))
+        return _local_mass(space, block, _values(density, block))
 
-    return over_cells(space, space, quadrature_order(space, density), local, mask)
+    return _over_cells(space, space, quadrature_order(space, density), local, mask)
 
 
-def basis_integrals(space: Space) -> Array:
+def basis_integrals(space: Space, mask: Array | None = None) -> Array:
+    """The integral of each basis function over the cells of a mask."""
     integrals = np.zeros(space.size)
-    for block in cell_blocks(space.mesh, 2 * space.degree):
+    for block in cell_blocks(space.mesh, 2 * space.degree, mask):
         np.add.at(integrals, space.dofs[block.cells], block.weights @ block.basis(space.degree)[0])
     return integrals
 
 
-def stiffness_matrix(space: Space, diffusion: Coefficient, reaction: Coefficient = 0.0) -> Matrix:
+def stiffness_matrix(
+    space: Space, diffusion: Coefficient, reaction: Coefficient = 0.0, mask: Array | None = None
+) -> Matrix:
+    """The matrix of ∫ ∇test · diffusion ∇trial + reaction · trial · test.
+
+    A diffusion with values ``[cell, point, axis, axis]`` is a tensor.
+    """
+
     def local(block: CellQuadrature) -> Array:
-        matrices = local_stiffness(space, block, values_at(diffusion, lambda: block.points))
+        matrices = _local_stiffness(space, block, _values(diffusion, block))
         if reaction:
-            matrices += local_mass(space, block, values_at(reaction, lambda: block.points))
+            matrices += _local_mass(space, block, _values(reaction, block))
         return matrices
 
-    return over_cells(space, space, quadrature_order(space, diffusion, reaction), local)
+    return _over_cells(space, space, quadrature_order(space, diffusion, reaction), local, mask)
 
 
-def derivative_matrix(test: Space, trial: Space, direction: Callable[[Array], Array]) -> Matrix:
+def derivative_matrix(
+    test: Space, trial: Space, direction: Callable[[Array, Array], Array]
+) -> Matrix:
+    """The matrix of ∫ (direction · ∇trial) test."""
+
     def local(block: CellQuadrature) -> Array:
-        return local_derivative(test, trial, block, direction(block.points))
+        along = direction(block.points, block.cells)
+        geometry = block.weights[..., None] * (block.inverse @ along[..., None])[..., 0]
+        values = block.basis(test.degree)[0]
+        gradients = block.basis(trial.degree)[1]
+        return _contract(geometry, np.einsum("qi,qja->qaij", values, gradients))
 
-    return over_cells(test, trial, test.degree + trial.degree + 1, local)
+    return _over_cells(test, trial, test.degree + trial.degree + 1, local)
 
 
 def facet_products(weights: Array, test: Array, trial: Array) -> Array:
+    """Local matrices from functions ``[facet, point, node]`` and quadrature weights."""
     return (weights[..., None] * test).swapaxes(1, 2) @ trial
 
 
 def facet_mass_matrix(space: Space, facets: Facets, density: Coefficient = 1.0) -> Matrix:
+    """The matrix of ∫ density · trial · test over some facets."""
+
     def local_matrices() -> Iterable[LocalMatrices]:
         for block in facet_blocks(space, facets, quadrature_order(space, density)):
-            weights = block.weights * (density(block.points) if callable(density) else density)
-            yield block.dofs, block.dofs, facet_products(weights, block.values, block.values)
+            values = density(block.points, block.cells) if callable(density) else density
+            local = facet_products(block.weights * values, block.values, block.values)
+            yield block.dofs, block.dofs, local
 
     matrix = gather((space.size, space.size), local_matrices())
     matrix.eliminate_zeros()
     return matrix
+
+
+def tangential_stiffness_matrix(space: Space, facets: Facets) -> Matrix:
+    """The matrix of ∫ ∇trial · ∇test over some facets, with gradients along them."""
+
+    def local_matrices() -> Iterable[LocalMatrices]:
+        for block in facet_blocks(space, facets, 2 * space.degree):
+            along = block.gradients - block.slopes[..., None] * block.normals[:, :, None]
+            local = np.einsum("fq,fqia,fqja->fij", block.weights, along, along)
+            yield block.dofs, block.dofs, local
+
+    return gather((space.size, space.size), local_matrices())

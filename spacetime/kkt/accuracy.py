@@ -1,39 +1,117 @@
-"""The scaling of the residual that ``rtol`` applies to."""
+"""The one stopping rule: the relative L2 errors of the state and of each control are below rtol.
+
+The error is estimated by a correction that is not made: a preconditioned true residual within a
+linear solve, and a Newton step between them. A field that all but vanishes is held to the
+rounding level of the others instead.
+"""
+
+from collections.abc import Callable
 
 import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.kernels import vectors
-from spacetime.kkt.operator import Blocks
+from spacetime.kkt.blocks import Block, Weighted
+from spacetime.kkt.problem import Problem
+from spacetime.kkt.state import FLOAT
+from spacetime.kkt.system import KKTSystem
 from spacetime.parallel.partition import Partition
 
+_EPSILON = float(np.finfo(np.float64).eps)
+_LEAST_CONDITION = 100
+_LARGEST_NEGLIGIBLE = 1e-3
 
-class ErrorGauge:
-    """Reads a preconditioned residual z as the relative L2 error of state and control.
 
-    The preconditioner approximates the inverse of the KKT matrix, so z approximates the error.
-    The worse of the two fields counts. One that vanishes is held to the rounding level of the
-    other instead.
-    """
+def rounding_level(condition: float) -> float:
+    """The relative error that rounding leaves in the largest field."""
+    return 10 * _EPSILON * max(condition, _LEAST_CONDITION)
 
-    def __init__(self, blocks: list[Blocks], partition: Partition) -> None:
-        self._comm = partition.everyone
-        self._volumes = blocks[0].system.own_diagonal(blocks[0].system.mass)
-        self._gains = {b.dtype: b.gain(partition.owned) for b in blocks}
 
-    def _squares(self, x: Array) -> list[float]:
-        return [vectors.dot(x[0], x[0], self._volumes), self._gains[x.dtype].size_squared(x[1])]
+def floored(sizes: Array, adjoint: float, rounding: float, rtol: float) -> Array:
+    """What errors are relative to: each field's size, but at least a share of the largest."""
+    negligible = min(rounding / rtol, _LARGEST_NEGLIGIBLE)
+    return np.maximum(sizes, negligible * max(sizes.max(), adjoint))
+
+
+def relative_error(errors: Array, sizes: Array) -> float:
+    """The worst of the fields' errors over their sizes. It is 1 if there is no size yet."""
+    if sizes.all():
+        return float(np.max(errors / sizes))
+    return float(errors.any())
+
+
+class AdjointGauge:
+    """The sizes of the state and of each control in a vector of state and adjoint."""
+
+    def __init__(self, system: KKTSystem, partition: Partition) -> None:
+        self._system = system
+        self._partition = partition
+        self._volumes = system.state.volumes
+        self._controls = [self._square(block) for block in system.local.gains]
+        for gain in system.coupled_gains:
+            self._controls.append(lambda q, gain=gain: vectors.dot(q, gain(q)))  # type: ignore[misc]
+
+    def _square(self, block: Block) -> Callable[[Array], float]:
+        """About qᵀ G q, the cost of the control that an adjoint stands for."""
+        state = self._system.state
+        if isinstance(block, Weighted):
+            diagonal = block.weights.min() * state.own_diagonal(block.matrix)
+            return lambda q: vectors.dot(q, q, diagonal)
+        product = self._system.local.product(block, self._partition.owned, FLOAT)
+
+        def square(q: Array) -> float:
+            image = np.zeros_like(q)
+            for chunk, out in enumerate(image):
+                product(chunk, q[chunk], out, 1.0, out)
+            return vectors.dot(q, image)
+
+        return square
 
     def norms(self, x: Array) -> Array:
-        """Of the state, the control and the adjoint."""
-        squares = [*self._squares(x), vectors.dot(x[1], x[1], self._volumes)]
-        return np.sqrt(np.abs(self._comm.sum(squares)))
+        """Those of the state and of each control."""
+        squares = [vectors.dot(x[0], x[0], self._volumes)]
+        squares += [square(x[1]) for square in self._controls]
+        return np.sqrt(np.abs(self._partition.everyone.sum(squares)))
 
-    def sizes(self, x: Array, negligible: float) -> Array:
-        """What the errors of state and control are relative to: at least a share of the whole."""
-        sizes = self.norms(x)
-        return np.maximum(sizes[:2], negligible * sizes.max())
+    def adjoint_norm(self, x: Array) -> float:
+        """That of the adjoint."""
+        return self._partition.everyone.total(vectors.dot(x[1], x[1], self._volumes)) ** 0.5
 
-    def relative_error(self, z: Array, sizes: Array) -> float:
-        errors = np.sqrt(np.abs(self._comm.sum(self._squares(z))))
-        return float(np.max(errors / sizes)) if sizes.all() else 1.0
+
+class StepGauge:
+    """The same for a state and controls that are given themselves."""
+
+    def __init__(self, problem: Problem, rtol: float) -> None:
+        self._problem = problem
+        self._rtol = rtol
+        partition = problem.partition
+        condition = problem.state.condition_number(partition.owned.start)
+        self.rounding = rounding_level(partition.everyone.max(condition))
+        controls = problem.controls
+        self._units = self.control_norms(controls.vector(lambda part: part.control.unit))
+
+    def state_norm(self, y: Array) -> float:
+        """The L2 norm of a field."""
+        square = vectors.dot(y, y, self._problem.state.volumes)
+        return self._problem.partition.everyone.total(square) ** 0.5
+
+    def control_norms(self, u: Array) -> Array:
+        """That of each control, times the root of its price."""
+        controls = self._problem.controls
+        return np.sqrt(controls.part_sums(controls.volumes * u * u))
+
+    def norms(self, y: Array, u: Array) -> Array:
+        """Those of the state and of each control."""
+        return np.r_[self.state_norm(y), self.control_norms(u)]
+
+    def sizes(self, x: Array, u: Array, rtol: float | None = None) -> Array:
+        """What errors are relative to at the state and adjoint x and the controls u."""
+        norms = self.norms(x[0], u)
+        sizes = floored(norms, self.state_norm(x[1]), self.rounding, rtol or self._rtol)
+        # A logarithm's error is a relative one already.
+        sizes[1:] = np.where(self._units > 0, self._units, sizes[1:])
+        return sizes
+
+    def error(self, dy: Array, du: Array, x: Array, u: Array) -> float:
+        """The relative size of a correction."""
+        return relative_error(self.norms(dy, du), self.sizes(x, u))

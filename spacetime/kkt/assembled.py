@@ -1,4 +1,4 @@
-"""The KKT system of a small case as one sparse matrix, for study and for direct solvers."""
+"""The KKT system of a small linear case as one sparse matrix, for study and for direct solvers."""
 
 from dataclasses import dataclass
 
@@ -8,8 +8,10 @@ import scipy.sparse as sp
 from spacetime.arrays import Array, Matrix
 from spacetime.errors import InputError
 from spacetime.kernels.lanes import unpack
-from spacetime.kkt.rhs import right_hand_side
-from spacetime.kkt.system import KKTSystem
+from spacetime.kkt.blocks import Weighted
+from spacetime.kkt.control_space import Part
+from spacetime.kkt.coupling import Coupling
+from spacetime.kkt.problem import Problem
 
 
 @dataclass(frozen=True)
@@ -17,8 +19,9 @@ class AssembledKKT:
     """``matrix · [state, control, adjoint] = rhs``, each of the three ordered by step.
 
     State and adjoint hold the dofs ``free`` of each step; a flow's pressure comes after its
-    velocity. ``offsets`` bounds the three blocks. An enclosed flow leaves the matrix singular
-    in the constant pressures.
+    velocity. Several controls follow one another, and a static one has a single step.
+    ``offsets`` bounds the three blocks. An enclosed flow leaves the matrix singular in the
+    constant pressures.
     """
 
     matrix: Matrix
@@ -27,23 +30,75 @@ class AssembledKKT:
     free: Array
 
 
-def assemble(system: KKTSystem) -> AssembledKKT:
-    """[[Q, 0, Eᵀ], [0, β M2, -Nᵀ], [E, -N, 0]] times τ, in the units of the case."""
-    problem, grid = system.problem, system.grid
-    if problem.bounds:
+def _cost(part: Part) -> Matrix:
+    rows = len(part.rows)
+    difference = sp.diags([-1.0, 1.0], [0, 1], (rows, rows), "csr")[:-1]
+    rate = part.rate_weight * sp.kron(difference.T @ difference, part.control.mass)
+    return sp.kron(sp.diags(part.weights), part.control.hessian) + rate
+
+
+def _coupling(coupling: Coupling, steps: range) -> Matrix:
+    blocks = [coupling.series[step] * (step == 0 or not coupling.only_first) for step in steps]
+    return sp.vstack(blocks) if coupling.part.control.is_static else sp.block_diag(blocks)
+
+
+def _objective(problem: Problem, steps: range) -> Matrix:
+    """The Hessian of the terms by state and controls."""
+    model = problem.model
+    size = len(steps) * problem.state.size
+    into_initial = sp.hstack(
+        [sp.csr_matrix((model.equation.size, size))]
+        + [
+            sp.csr_matrix((model.equation.size, len(part.rows) * part.control.size))
+            if part.control.into_initial is None
+            else part.control.into_initial
+            for part in problem.controls.parts
+        ]
+    )
+    states = sp.eye(size, into_initial.shape[1])
+    hessian = sp.csr_matrix((into_initial.shape[1],) * 2)
+    for block in problem.observations:
+        assert isinstance(block, Weighted)
+        hessian += states.T @ sp.kron(sp.diags(block.weights), block.matrix) @ states
+    for term in model.field_terms:
+        weight = term.initial_weight / problem.scaling.objective
+        hessian += weight * into_initial.T @ term.matrix @ into_initial
+    for readings in problem.readings:
+        sampling = readings.matrix() @ states + readings.from_initial @ into_initial
+        hessian += readings.weight * sampling.T @ sampling
+    return hessian
+
+
+def assemble(problem: Problem) -> AssembledKKT:
+    """[[Q, 0, Eᵀ], [0, R, -Nᵀ], [E, -N, 0]] times τ, in the units of the case, on one rank."""
+    if problem.model.has_inequalities:
         raise InputError(
             "control.lower, control.upper: a problem with bounds has no single KKT matrix"
         )
-    steps = range(grid.steps)
-    now = sp.block_diag([system.now(step) for step in steps])
-    before = sp.block_diag([system.before(step) for step in steps])
-    E = (now - sp.eye(now.shape[0], k=-system.size) @ before) / system.scale
-    Q = system.objective_scale * sp.kron(sp.diags(system.state_weights), system.observed)
-    R = problem.beta * sp.kron(sp.diags(grid.control_weights), problem.actuator.mass)
-    N = sp.kron(sp.identity(grid.steps), system.coupling)
-    matrix = sp.bmat([[Q, None, E.T], [None, R, -N.T], [E, -N, None]], "csr")
-    tracked, forced = (unpack(part, grid.steps).ravel() for part in right_hand_side(system, steps))
-    parts = [system.objective_scale * tracked, np.zeros(R.shape[0]), forced / system.scale]
+    state = problem.state
+    controls = problem.controls
+    scaling = problem.scaling
+    steps = problem.partition.owned
+    now = sp.block_diag([state.now(step) for step in steps])
+    before = sp.block_diag([state.before(step) for step in steps])
+    E = now - sp.eye(now.shape[0], k=-state.size) @ before
+    N = sp.hstack([_coupling(coupling, steps) for coupling in problem.couplings])
+    costs = sp.block_diag([0 * now, *map(_cost, controls.parts)])
+    hessian = scaling.objective * (_objective(problem, steps) + costs)
+    jacobian = scaling.tau / scaling.s * sp.hstack([E, -N])
+    matrix = sp.bmat([[hessian, jacobian.T], [jacobian, None]], "csr")
+
+    def listed(u: Array) -> Array:
+        return np.concatenate([part.by_row(u).ravel() for part in controls.parts])
+
+    by_state, by_control = problem.gradient(state.field(steps), np.zeros(controls.size))
+    parts = [
+        -scaling.objective * unpack(by_state, len(steps)).ravel(),
+        -scaling.objective * listed(by_control),
+        scaling.tau / scaling.s * unpack(problem.rhs[1], len(steps)).ravel(),
+    ]
+    is_pinned = np.r_[0 * parts[0], listed(1.0 * controls.is_pinned), 0 * parts[2]]
+    kept = sp.diags(1 - is_pinned)
+    matrix = (kept @ matrix @ kept + sp.diags(is_pinned * matrix.diagonal())).tocsr()
     offsets = np.cumsum([0, *map(len, parts)])
-    rhs = grid.tau * np.concatenate(parts)
-    return AssembledKKT(grid.tau * matrix, rhs, offsets, system.equation.free)
+    return AssembledKKT(matrix, kept @ np.concatenate(parts), offsets, state.equation.free)

@@ -1,4 +1,4 @@
-"""L2 errors over space and time against the ``[exact]`` solutions of a case."""
+"""L2 errors over space and time against the known solutions and coefficients of a case."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -7,95 +7,138 @@ import numpy as np
 from spacetime.arrays import Array
 from spacetime.case.expression import Expression
 from spacetime.case.schema import Exact
-from spacetime.discretization.data import with_components
-from spacetime.discretization.problem import ControlProblem
-from spacetime.errors import draining
+from spacetime.errors import InputError, draining
+from spacetime.fem.assembly import facet_mass_matrix, mass_matrix
 from spacetime.fem.quadrature import cell_blocks, facet_blocks
 from spacetime.kkt.solution import Solution
-from spacetime.parallel.communicator import Communicator
+from spacetime.model.control import Support
+from spacetime.model.data import repeated, with_components
+from spacetime.model.equation import submatrix
+from spacetime.model.model import Model
 
 # Dofs [cell, node], basis values [(cell,) point, node], points and weights.
 Rule = tuple[Array, Array, Array, Array]
 
+_CHECKED_POINTS = 1000
 
-def _rules(problem: ControlProblem, field: str) -> Iterator[Rule]:
-    space, actuator = problem.equation.space, problem.actuator
+
+def _support(model: Model, field: str) -> Support | None:
+    """Where a field lives; None for amplitudes."""
+    if field == "control":
+        if len(model.controls) != 1 or model.designs:
+            raise InputError("exact.control: needs a case with exactly one control")
+        return model.controls[0].support
+    space = model.equation.space
     assert space is not None
+    return Support(space, np.arange(space.size), model.equation.components)
+
+
+def _rules(support: Support | None) -> Iterator[Rule]:
+    if support is None:
+        yield np.zeros((1, 1), int), np.ones((1, 1)), np.zeros((1, 1, 0)), np.ones((1, 1))
+        return
+    space = support.space
     order = 2 * space.degree + 2
-    if field == "control" and actuator.kind == "boundary":
-        assert actuator.mask is not None
-        for side in facet_blocks(space, space.mesh.boundary[actuator.mask], order):
+    if support.facets is not None:
+        for side in facet_blocks(space, support.facets, order):
             yield side.dofs, side.values, side.points, side.weights
     else:
-        for block in cell_blocks(space.mesh, order, actuator.mask if field == "control" else None):
+        for block in cell_blocks(space.mesh, order, support.cells):
             yield space.dofs[block.cells], block.basis(space.degree)[0], block.points, block.weights
 
 
 def _squares(
-    rules: Iterable[Rule], parts: Sequence[Expression], values: Array, times: Array, stride: int
+    rules: Iterable[Rule], parts: Sequence[Expression], values: Array, times: Array
 ) -> Array:
-    """The squared norms of the error and of the exact solution, ``[2, time]``."""
-    squares = np.zeros((2, len(times)))
+    """The squared norms of error and exact solution, for values ``[component, node, time]``."""
+    squares = np.zeros(2)
     for dofs, basis, points, weights in rules:
-        for component, part in enumerate(parts):
+        for part, component in zip(parts, values, strict=True):
             exact = part.at_times(points, times)
-            miss = basis @ values[dofs + component * stride]
-            miss -= exact
-            squares += [np.einsum("cq,cqt,cqt->t", weights, f, f) for f in (miss, exact)]
+            miss = basis @ component[dofs] - exact
+            squares += [np.einsum("cq,cqt,cqt->", weights, f, f) for f in (miss, exact)]
     return squares
 
 
-def _components(
-    problem: ControlProblem, field: str, given: Sequence[Expression]
-) -> Sequence[Expression]:
-    is_amplitude = field == "control" and problem.actuator.dofs is None
-    return with_components(
-        given, problem.actuator.size if is_amplitude else problem.equation.components
-    )
+def _given(
+    model: Model, exact: Exact
+) -> Iterator[tuple[str, Support | None, Sequence[Expression]]]:
+    for field, given in (("state", exact.state), ("control", exact.control)):
+        if given is not None:
+            support = _support(model, field)
+            count = support.components if support else model.controls[0].size
+            yield field, support, with_components(given, count)
 
 
-def check_exact(problem: ControlProblem, exact: Exact, steps: range) -> None:
+def check_exact(model: Model, exact: Exact, steps: range) -> None:
     """Raise now what would otherwise spoil the end of a solve."""
-    assert problem.equation.space is not None or not (exact.state or exact.control)
-    for field, given in (("state", exact.state), ("control", exact.control)):
-        if given and problem.equation.space:
-            mesh = problem.equation.space.mesh
-            centres = mesh.points[mesh.cells[:: 1 + len(mesh.cells) // 1000]].mean(axis=1)
-            is_amplitude = field == "control" and problem.actuator.dofs is None
-            for part in _components(problem, field, given):
-                part.at_times(
-                    np.zeros((1, 0)) if is_amplitude else centres,
-                    problem.grid.state_times(np.array(steps)),
-                )
+    for _, support, parts in _given(model, exact):
+        centres = np.zeros((1, 0))
+        if support:
+            mesh = support.space.mesh
+            centres = mesh.points[mesh.cells[:: 1 + len(mesh.cells) // _CHECKED_POINTS]].mean(1)
+        for part in parts:
+            part.at_times(centres, model.grid.state_times(np.array(steps)))
 
 
-def exact_errors(solution: Solution, exact: Exact, comm: Communicator) -> dict[str, float]:
-    problem, grid = solution.problem, solution.problem.grid
-    equation, actuator = problem.equation, problem.actuator
-    errors = {}
-    for field, given in (("state", exact.state), ("control", exact.control)):
-        if given is None:
-            continue
-        assert equation.space is not None
-        parts = _components(problem, field, given)
-        is_amplitude = field == "control" and actuator.dofs is None
-        one_point = np.zeros((1, 1), int), np.ones((1, 1)), np.zeros((1, 1, 0)), np.ones((1, 1))
+def _named(name: str, error: float, size: float) -> dict[str, float]:
+    return {name: float(error)} | ({f"{name}_relative": float(error / size)} if size else {})
+
+
+def exact_errors(solution: Solution, exact: Exact) -> dict[str, float]:
+    """The errors of state and control, absolute and relative. Collective."""
+    model = solution.model
+    grid = model.grid
+    everyone = solution.problem.partition.everyone
+    errors: dict[str, float] = {}
+    for field, support, parts in _given(model, exact):
         squares = np.zeros(2)
         chunks = solution.chunks()
-        with comm.together(), draining(chunks):
+        with everyone.together(), draining(chunks):
             for chunk in chunks:
                 steps = np.array(chunk.steps)
-                values, times = chunk.state[:, : len(steps)], grid.state_times(steps)
+                times = grid.state_times(steps)
+                given = chunk.state[: model.equation.size - model.equation.pressure_size]
                 if field == "control":
-                    values, times = chunk.control[:, : len(steps)], grid.control_times(steps)
-                    if not is_amplitude:
-                        values, nodal = np.zeros((equation.size, len(steps))), values
-                        values[actuator.dofs] = nodal
-                rules = [one_point] if is_amplitude else _rules(problem, field)
-                stride = 1 if is_amplitude else equation.space.size
-                squares += grid.tau * _squares(rules, parts, values, times, stride).sum(axis=1)
-        error, size = np.sqrt(comm.sum(squares) / solution.system.layout.ranks)
-        errors[field] = float(error)
-        if size:
-            errors[f"{field}_relative"] = float(error / size)
+                    control = model.controls[0]
+                    times = control.times[0 * steps if control.is_static else steps]
+                    given = np.broadcast_to(chunk.controls[0], (control.size, grid.lanes))
+                values = given[:, : len(steps)].reshape(len(parts), -1, len(steps))
+                if support and field == "control":
+                    whole = np.zeros((len(parts), support.space.size, len(steps)))
+                    whole[:, support.nodes] = values
+                    values = whole
+                is_initial = field == "control" and model.controls[0].into_initial is not None
+                duration = 1 / grid.steps if is_initial else grid.tau
+                squares += duration * _squares(_rules(support), parts, values, times)
+        errors |= _named(field, *np.sqrt(everyone.sum(squares) / model.equation.layout.ranks))
+    return errors
+
+
+def coefficient_errors(solution: Solution) -> dict[str, float]:
+    """The errors of the estimated coefficients whose truth is known. Collective."""
+    model = solution.model
+    controls = solution.problem.controls
+    errors: dict[str, float] = {}
+    for part in controls.parts:
+        control = part.control
+        if control.kind != "coefficient" or control.name not in model.truths:
+            continue
+        assert solution.u is not None
+        design = model.designs[control.name]
+        times = control.times[part.rows.start : part.rows.stop]
+        true = design.coefficient_of(model.truths[control.name](times))
+        miss = design.coefficient_of(part.by_row(solution.u).T) - true
+        mass = control.mass
+        if support := control.support:
+            space = support.space
+            whole = (
+                facet_mass_matrix(space, support.facets) if support.facets else mass_matrix(space)
+            )
+            mass = repeated(submatrix(whole, support.nodes), support.components)
+        squares = np.array([np.vdot(f, mass @ f) for f in (miss, true)])
+        if not control.is_static:
+            squares = model.grid.tau * controls.comm.sum(squares)
+        name = "coefficient" if len(model.designs) == 1 else f"coefficient_{control.name}"
+        errors |= _named(name, *np.sqrt(squares))
     return errors

@@ -1,95 +1,104 @@
-"""The right side of the KKT system on a rank's steps."""
+"""The parts of the optimality conditions that depend on neither state, adjoint nor control."""
 
 from collections.abc import Callable
 
 import numpy as np
-import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
-from spacetime.discretization.equation import Load
-from spacetime.discretization.problem import ControlProblem
-from spacetime.kernels.lanes import LANES, clear_padding, lane_steps, zeros
+from spacetime.kernels.lanes import clear_padding, step_view
 from spacetime.kernels.matrices import BatchedMatrix
-from spacetime.kkt.gain import lane_weights
-from spacetime.kkt.system import KKTSystem
-
-# From the times of a chunk to [free dof, lane].
-Term = Callable[[Array], Array]
-
-
-def _term(load: Load, free: Array) -> Term:
-    matrix, values = load.matrix, load.values
-    if sp.issparse(matrix):
-        batched = BatchedMatrix(sp.csr_matrix(matrix)[free], np.float64)
-        return lambda times: batched @ values(times)
-    return lambda times: np.column_stack(
-        [(matrix(t) @ column)[free] for t, column in zip(times, values(times).T, strict=True)]
-    )
+from spacetime.kkt.scaling import Scaling
+from spacetime.kkt.state import StateOperator
+from spacetime.model.data import Load, TimeMatrix, mapped
+from spacetime.model.model import Model
 
 
-def forcing(problem: ControlProblem, steps: range, scale: float, out: Array) -> None:
+def _on_chunks(load: Load, rows: Array) -> Callable[[Array], Array]:
+    """From the times of a chunk to some rows of a load, ``[row, lane]``."""
+    if callable(load.matrix):
+        return lambda times: np.column_stack([load.at(t)[rows] for t in times])
+    batched = BatchedMatrix(load.matrix[rows], np.float64)
+    return lambda times: batched @ load.values(times)
+
+
+def _lifts(model: Model) -> tuple[list[Load], list[Load]]:
+    """The loads of the Dirichlet values: those that the scheme averages, and the others."""
+    equation = model.equation
+    grid = model.grid
+    values = equation.fixed_values
+    if values is None:
+        return [], []
+
+    def columns(matrix: TimeMatrix) -> TimeMatrix:
+        is_fixed = callable(matrix) and not equation.varies
+        return mapped(matrix(0.0) if is_fixed else matrix, lambda m: -m[:, equation.fixed])
+
+    def rates(times: Array) -> Array:
+        # The initial state replaces the Dirichlet values at t = 0.
+        earlier = values(np.maximum(times - grid.tau, grid.tau)) * (times > 1.5 * grid.tau)
+        return grid.rate * (values(times) - earlier)
+
+    at_end = [] if grid.is_steady else [Load(columns(equation.inertia), rates)]
+    if equation.constraint is not None:
+        at_end.append(Load(columns(equation.constraint), values))
+    return [Load(columns(equation.stiffness), values)], at_end
+
+
+def from_initial(model: Model) -> Matrix:
+    """The matrix that takes the initial state into the right side of the first step."""
+    equation = model.equation
+    grid = model.grid
+    matrix = grid.rate * equation.inertia(grid.time_of(0))
+    return matrix if grid.theta == 1 else matrix - (1 - grid.theta) * equation.stiffness(0.0)
+
+
+def add_forcing(model: Model, steps: range, scale: float, out: Array) -> None:
     """Add ``scale`` times the state equation's right side to ``out[chunk, free dof, lane]``."""
-    equation, grid = problem.equation, problem.grid
-    free, fixed, theta = equation.own_free, equation.fixed, grid.theta
-    # Each term, with its factor at the end of a step and at its start.
-    terms = [(_term(load, free), theta, 1 - theta) for load in equation.loads]
-    lifts: list[tuple[Term, float, float]] = []
-    if values := equation.fixed_values:
-
-        def stiffness(t: float) -> Matrix:
-            return equation.stiffness(t)[:, fixed]
-
-        matrices = [
-            (equation.mass[:, fixed], -grid.rate, grid.rate),
-            (stiffness if equation.varies else stiffness(0.0), -theta, theta - 1),
-        ]
-        if equation.flow:
-            matrices.append((equation.flow.constraint[:, fixed], -1.0, 0.0))
-        lifts = [(_term(Load(matrix, values), free), a, b) for matrix, a, b in matrices]
-
-    for chunk, lanes in enumerate(lane_steps(steps)):
-        for group in (terms, lifts):
-            for term, at_end, at_start in group:
-                implicit = term(grid.state_times(lanes))
-                out[chunk] += scale * at_end * implicit
-                if at_start:
-                    # The initial state replaces the Dirichlet values at t = 0.
-                    earlier = np.maximum(lanes - 1, 0) if group is lifts else lanes - 1
-                    explicit = term(grid.state_times(earlier)) * (earlier < lanes)
-                    if equation.flow:  # the constraint holds at the end of the step alone
-                        pressure = free >= equation.size - equation.pressure_size
-                        explicit[pressure] = implicit[pressure]
-                    out[chunk] += scale * at_start * explicit
-
-    if steps.start == 0 and problem.initial and not grid.is_steady:
-        initial = problem.at(problem.initial, 0.0)
-        first = grid.rate * (equation.mass @ initial)
-        if theta < 1:
-            first -= (1 - theta) * (equation.stiffness(0.0) @ initial)
-        out[0, :, 0] += scale * first[free]
+    equation = model.equation
+    grid = model.grid
+    free = equation.own_free
+    lifts, at_end = _lifts(model)
+    is_pressure = free >= equation.size - equation.pressure_size
+    # Each load, the weight of a step's start in it, and the first step that it is taken at.
+    loads = [(load, 1 - grid.theta, -1) for load in equation.loads]
+    loads += [(load, 1 - grid.theta, 0) for load in lifts]
+    loads += [(load, 0.0, 0) for load in at_end]
+    for load, weight, first in loads:
+        evaluate = _on_chunks(load, free)
+        for chunk, lanes in enumerate(grid.chunks(steps)):
+            values = evaluate(grid.state_times(lanes))
+            if weight:
+                earlier = evaluate(grid.state_times(np.maximum(lanes - 1, first))) * (lanes > first)
+                earlier[is_pressure] = values[is_pressure]  # the constraint holds at the end alone
+                values += weight * (earlier - values)
+            out[chunk] += scale * values
+    if steps.start == 0 and model.initial and not grid.is_steady:
+        out[0, :, 0] += scale * (from_initial(model) @ model.at(model.initial, 0.0))[free]
+    if loads:
+        clear_padding(out, len(steps))
 
 
-def right_hand_side(system: KKTSystem, steps: range) -> Array:
-    problem, equation, grid = system.problem, system.equation, system.grid
-    chunks = lane_steps(steps)
-    b = zeros((2, len(chunks), system.layout.count, LANES), np.float64)
-    tracked = problem.target if problem.weight else None
-    if tracked or equation.fixed_values:
-        observe = BatchedMatrix(problem.observed_mass[equation.own_free], np.float64)
-        weights = lane_weights(system.tracking_weights, steps, b.dtype)
-        for chunk, times in enumerate(grid.state_times(chunks)):
-            wanted = (
-                np.array(tracked(times), order="C") if tracked else np.zeros((equation.size, LANES))
-            )
-            if equation.fixed_values:
-                wanted[equation.fixed] -= equation.fixed_values(times)
-            observe.apply(wanted, b[0, chunk], weights[chunk])
-    if system.terminal_weight and steps.stop == grid.steps:
-        last = problem.at(problem.terminal_target, grid.end).copy()
-        if equation.fixed_values:
-            last[equation.fixed] -= problem.at(equation.fixed_values, grid.end)
-        terminal = system.terminal_weight * (problem.observed_mass @ last)[equation.own_free]
-        b[0, -1, :, (len(steps) - 1) % LANES] += terminal
-    forcing(problem, steps, system.scale, b[1])
-    clear_padding(b, len(steps))
-    return b
+def add_targets(state: StateOperator, scaling: Scaling, steps: range, out: Array) -> None:
+    """Add Q times the targets of the field terms, less the Dirichlet values, to a field."""
+    model = state.model
+    equation = model.equation
+    grid = model.grid
+    fixed_values = equation.fixed_values
+    for term in model.field_terms:
+        if term.weights.any() and (term.target or fixed_values):
+            observe = BatchedMatrix(term.matrix[equation.own_free], np.float64)
+            weights = state.in_lanes(term.weights / scaling.objective, steps)
+            for chunk, times in enumerate(grid.state_times(grid.chunks(steps))):
+                if term.target:
+                    wanted = np.array(term.target(times), order="C")
+                else:
+                    wanted = np.zeros((equation.size, grid.lanes))
+                if fixed_values:
+                    wanted[equation.fixed] -= fixed_values(times)
+                observe.apply(wanted, out[chunk], weights[chunk], out[chunk])
+        if term.terminal_weight and steps.stop == grid.steps:
+            last = model.at(term.terminal_target, grid.end)
+            if fixed_values:
+                last[equation.fixed] -= model.at(fixed_values, grid.end)
+            weight = term.terminal_weight / scaling.objective
+            step_view(out, len(steps) - 1)[...] += weight * (term.matrix @ last)[equation.own_free]

@@ -1,20 +1,18 @@
-"""State, control and adjoint on all dofs, and the objective, a chunk of steps at a time."""
+"""State, controls and adjoint on all dofs and in the units of the case, and the objective."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from spacetime.arrays import Array
-from spacetime.discretization.problem import ControlProblem
+from spacetime.arrays import Array, Matrix
 from spacetime.kernels import vectors
-from spacetime.kernels.lanes import LANES, lane_steps, zeros
+from spacetime.kernels.lanes import zeros
 from spacetime.kernels.matrices import BatchedMatrix
-from spacetime.kkt.gain import FactoredGain, lane_weights
-from spacetime.kkt.operator import Blocks
-from spacetime.kkt.system import KKTSystem
-from spacetime.parallel.communicator import Communicator
-from spacetime.parallel.layout import Layout
+from spacetime.kkt.control_space import Part
+from spacetime.kkt.problem import Problem
+from spacetime.model.model import Model
+from spacetime.model.term import FieldTerm
 
 
 @dataclass(frozen=True)
@@ -24,107 +22,147 @@ class Chunk:
     steps: range
     lanes: Array
     state: Array
-    control: Array
     adjoint: Array
-
-
-def full_state(problem: ControlProblem, lanes: Array, on_free: Array, out: Array) -> Array:
-    equation = problem.equation
-    vectors.scatter_rows(on_free, equation.free, 1.0, out)
-    if equation.fixed_values:
-        out[equation.fixed] = equation.fixed_values(problem.grid.state_times(lanes))
-    return out
+    controls: list[Array]  # a static one has a single lane
 
 
 @dataclass(frozen=True)
 class Solution:
-    """A rank's part of an iterate. Without ``control``, that follows from the adjoint."""
+    """A rank's part of an iterate. Without u, the controls follow from the adjoint."""
 
-    system: KKTSystem
-    steps: range
-    x: Array
-    control: Array | None = None
+    problem: Problem
+    y: Array
+    q: Array | None
+    u: Array | None
 
     @property
-    def problem(self) -> ControlProblem:
-        return self.system.problem
+    def model(self) -> Model:
+        """The model that it solves."""
+        return self.problem.model
+
+    def _control(self, part: Part, chunk: int, adjoint: Array) -> Array:
+        if self.u is not None:
+            return part.view(self.u)[0 if part.control.is_static else chunk]
+        control = part.control
+        assert control.dofs is not None
+        values = np.take(adjoint, control.dofs, axis=0, mode="clip")
+        values *= self.model.grid.tau / (control.beta * control.weights[part.chunks[chunk]])
+        return values
 
     def chunks(self) -> Iterator[Chunk]:
-        system, equation, actuator = self.system, self.problem.equation, self.problem.actuator
-        state, adjoint = zeros((2, equation.size, LANES), np.float64)
-        control = zeros((actuator.size, LANES), np.float64)
-        factors = lane_weights(system.control_from_adjoint, self.steps, state.dtype)
-        adjoint_scale = system.objective_scale * system.scale
-        gain = FactoredGain(Blocks(system, float), self.steps) if actuator.dofs is None else None
-        for chunk, lanes in enumerate(lane_steps(self.steps)):
-            y, q = map(system.layout.gather, self.x[:, chunk])
-            full_state(self.problem, lanes, y, state)
-            vectors.scatter_rows(q, equation.free, adjoint_scale, adjoint)
-            if self.control is not None:
-                control[:] = self.control[chunk]
-            elif gain:
-                own = gain.control(chunk, self.x[1, chunk])
-                control[:] = factors[chunk] * system.control_layout.gather(own)
-            elif actuator.dofs is not None:
-                np.take(adjoint, actuator.dofs, axis=0, out=control, mode="clip")
-                control *= factors[chunk] / adjoint_scale
+        """This rank's steps. Collective over the ranks of a slab."""
+        problem = self.problem
+        equation = self.model.equation
+        grid = self.model.grid
+        gather = problem.state.layout.gather
+        state, adjoint = zeros((2, equation.size, grid.lanes), np.float64)
+        for chunk, lanes in enumerate(grid.chunks(problem.partition.owned)):
+            vectors.scatter_rows(gather(self.y[chunk]), equation.free, 1.0, state)
+            if equation.fixed_values:
+                state[equation.fixed] = equation.fixed_values(grid.state_times(lanes))
             if equation.flow and equation.flow.enclosed:
-                pressure, volumes = state[-equation.pressure_size :], equation.flow.volumes
-                pressure -= volumes @ pressure / volumes.sum()
-            yield Chunk(range(lanes[0], lanes[-1] + 1), lanes, state, control, adjoint)
+                pressure = state[-equation.pressure_size :]
+                pressure -= equation.flow.volumes @ pressure / equation.flow.volumes.sum()
+            if self.q is not None:
+                scale = problem.scaling.adjoint
+                vectors.scatter_rows(gather(self.q[chunk]), equation.free, scale, adjoint)
+                adjoint[equation.imposed] = 0  # as at other Dirichlet nodes
+            controls = [self._control(part, chunk, adjoint) for part in problem.controls.parts]
+            yield Chunk(range(lanes[0], lanes[-1] + 1), lanes, state, adjoint, controls)
 
 
 @dataclass(frozen=True)
 class Objective:
+    """The objective's parts, and the root-mean-square miss of each term."""
+
     tracking: float
     terminal: float
     control_cost: float
+    rms: list[float]
 
     @property
     def total(self) -> float:
+        """Their sum."""
         return self.tracking + self.terminal + self.control_cost
 
 
-def evaluate_objective(solution: Solution, comm: Communicator) -> Objective:
-    problem, grid = solution.problem, solution.problem.grid
-    actuator, states, controls = (
-        problem.actuator,
-        problem.equation.layout,
-        solution.system.control_layout,
-    )
-    observed = BatchedMatrix(states.rows(problem.observed_mass), np.float64)
-    is_everywhere = actuator.size == problem.equation.size and actuator.dofs is not None
-    cost = BatchedMatrix(
-        controls.rows(actuator.region_mass if is_everywhere else actuator.mass), np.float64
-    )
-    work = zeros((max(states.count, controls.count), LANES), np.float64)
+class _Squares:
+    """Half the squared norms of some lanes, for one matrix; this rank's rows only."""
 
-    def weighted_square(
-        matrix: BatchedMatrix, layout: Layout, values: Array, weights: Array
-    ) -> float:
-        matrix.apply(values, work[: layout.count], weights)
-        return vectors.dot(values[layout.own], work[: layout.count]) / 2
+    def __init__(self, model: Model, matrix: Matrix) -> None:
+        self._layout = model.equation.layout
+        self._matrix = matrix
+        self._batched = BatchedMatrix(self._layout.rows(matrix), np.float64)
+        self._image = zeros((self._layout.count, model.grid.lanes), np.float64)
 
-    def square(values: Array) -> float:
-        return float(values[states.own] @ (problem.observed_mass @ values)[states.own]) / 2
+    def weighted(self, values: Array, weights: Array) -> float:
+        self._batched.apply(values, self._image, weights)
+        return vectors.dot(values[self._layout.own], self._image) / 2
 
-    parts = np.zeros(3)
-    for chunk in solution.chunks():
-        weights = grid.tau * (np.arange(LANES) < len(chunk.steps))
-        if problem.terminal_weight and chunk.steps.stop == grid.steps:
-            last = chunk.state[:, -1 - (LANES - len(chunk.steps))]
-            parts[1] = problem.terminal_weight * square(
-                last - problem.at(problem.terminal_target, grid.end)
-            )
-        if problem.weight:
-            miss = chunk.state
-            if problem.target:
-                miss = np.subtract(miss, problem.target(grid.state_times(chunk.lanes)), order="C")
-            tracked = problem.weight * weights * grid.state_weights[chunk.lanes]
-            parts[0] += weighted_square(observed, states, miss, tracked)
-        costs = problem.beta * weights * grid.control_weights[chunk.lanes]
-        parts[2] += weighted_square(cost, controls, chunk.control, costs)
-    if grid.theta < 1 and solution.steps.start == 0 and problem.weight:
-        first = problem.at(problem.initial, 0.0) - problem.at(problem.target, 0.0)
-        parts[0] += problem.weight * grid.tau * (1 - grid.theta) * square(first)
-    return Objective(*map(float, comm.sum(parts)))
+    def of(self, values: Array) -> float:
+        own = self._layout.own
+        return float(values[own] @ (self._matrix @ values)[own]) / 2
+
+
+def _misses(model: Model, term: FieldTerm, squares: _Squares, chunk: Chunk) -> Array:
+    """A chunk's part of a term's tracking cost and of its terminal cost."""
+    grid = model.grid
+    parts = np.zeros(2)
+    if term.weights.any():
+        miss = chunk.state
+        if term.target:
+            miss = np.subtract(miss, term.target(grid.state_times(chunk.lanes)), order="C")
+        is_used = np.arange(len(chunk.lanes)) < len(chunk.steps)
+        parts[0] = squares.weighted(miss, is_used * term.weights[chunk.lanes])
+    if term.terminal_weight and chunk.steps.stop == grid.steps:
+        last = chunk.state[:, len(chunk.steps) - 1]
+        miss = last - model.at(term.terminal_target, grid.end)
+        parts[1] = term.terminal_weight * squares.of(miss)
+    return parts
+
+
+def _plain_cost(model: Model, number: int, squares: _Squares, chunk: Chunk) -> float:
+    """The cost of a control that is the adjoint on its nodes, from the adjoint itself."""
+    control = model.controls[number]
+    is_used = np.arange(len(chunk.lanes)) < len(chunk.steps)
+    weights = model.grid.tau**2 / (control.beta * control.weights[chunk.lanes])
+    return squares.weighted(chunk.adjoint, is_used * weights)
+
+
+def evaluate_objective(solution: Solution) -> Objective:
+    """The objective in the units of the case. Collective."""
+    problem = solution.problem
+    model = solution.model
+    terms = model.field_terms
+    plain = [c.region_mass for c in model.controls] if solution.u is None else []
+    matrices = {id(m): m for m in [term.matrix for term in terms] + plain if m is not None}
+    squares = {key: _Squares(model, matrix) for key, matrix in matrices.items()}
+    parts = np.zeros((len(terms) + 1, 2))
+    for chunk in solution.chunks() if matrices else ():
+        for row, term in enumerate(terms):
+            parts[row] += _misses(model, term, squares[id(term.matrix)], chunk)
+        for number, matrix in enumerate(plain):
+            parts[-1, 0] += _plain_cost(model, number, squares[id(matrix)], chunk)
+    initial = problem.initial_state(solution.u)
+    for row, term in enumerate(terms):
+        if term.initial_weight and problem.partition.owned.start == 0:
+            miss = initial - model.at(term.target, 0.0)
+            parts[row, 0] += term.initial_weight * squares[id(term.matrix)].of(miss)
+    parts = problem.partition.everyone.sum(parts)
+    tracking, terminal = parts[:-1].sum(axis=0)
+    rms = {}
+    for term, (tracked, last) in zip(terms, parts, strict=False):
+        weight = term.weights.sum() + term.initial_weight
+        mean = tracked / weight if weight else last / (term.terminal_weight or 1)
+        measure = float(model.equation.layout.sum(term.measure))
+        rms[id(term)] = float(np.sqrt(2 * max(mean, 0) / measure))
+    for readings in problem.readings:
+        misses = readings.sample(solution.y) + readings.offset
+        misses += readings.from_initial @ (initial - problem.initial_state(None))
+        tracking += readings.term.weight / 2 * np.mean(misses**2)
+        rms[id(readings.term)] = float(np.sqrt(np.mean(misses**2)))
+    cost = parts[-1, 0]
+    if solution.u is not None:
+        cost = problem.scaling.objective * problem.controls.cost(solution.u)
+    misses_by_term = [rms[id(term)] for term in model.terms]
+    return Objective(float(tracking), float(terminal), float(cost), misses_by_term)

@@ -1,7 +1,7 @@
 """Stored arrays as nodal data. Only the rows for the times that are asked for are read."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -11,12 +11,12 @@ import numpy as np
 
 from spacetime.arrays import Array, Matrix
 from spacetime.case.schema import StoredData
-from spacetime.discretization.equation import NodalData
 from spacetime.errors import InputError, suggestion
 from spacetime.fem.locate import sampling_matrix
-from spacetime.fem.space import Space, space_of_cells
+from spacetime.fem.space import Space, linear_space, quadratic_space, space_of_cells
+from spacetime.hdf5 import open_hdf5, reading
+from spacetime.mesh.mesh import Mesh
 from spacetime.model.time_grid import TimeGrid
-from spacetime.results.reader import open_hdf5, reading
 
 log = logging.getLogger(__name__)
 _SLACK = 0.25  # of a cell: two meshes of one curved domain do not cover quite the same points
@@ -54,7 +54,7 @@ def _in_hdf5(file: Any, field: str | None) -> _Source:
         item = item["values"]
     group = item.parent if item.name.endswith("/values") else {}
     times = group["times"][()] if "times" in group else None
-    return _Source(item, times, group, item.name == "/fields/control/values")
+    return _Source(item, times, group, item.name.startswith("/fields/control"))
 
 
 @contextmanager
@@ -101,7 +101,8 @@ def _row_times(
     source: _Source, data: StoredData, grid: TimeGrid, row: tuple[int, ...], is_initial: bool
 ) -> Array | None:
     """The time of each row, or None if the array is a single row."""
-    shape, steps = tuple(source.values.shape), grid.steps
+    shape = tuple(source.values.shape)
+    steps = grid.steps
     if np.dtype(source.values.dtype).kind not in "fiub":
         raise InputError(f"holds {source.values.dtype}, not real numbers")
     if source.times is not None and source.group and len(shape) - 1 != len(row):
@@ -127,7 +128,8 @@ def _row_times(
 def _places(stored: Array, wanted: Array) -> Array:
     """Fractional rows. Data with one row for each step holds its first value back to its start."""
     slack = 1e-9 * np.abs(stored).max()
-    earliest, latest = 2 * stored[0] - stored[1], stored[-1]
+    earliest = 2 * stored[0] - stored[1]
+    latest = stored[-1]
     if np.isclose(2 * stored[0], stored[1] - stored[0]):  # at the middles of the steps
         latest += stored[0]
     if wanted.min() < earliest - slack or wanted.max() > latest + slack:
@@ -139,53 +141,94 @@ def _places(stored: Array, wanted: Array) -> Array:
     return np.interp(wanted, stored, np.arange(len(stored))).round(9)
 
 
-def stored_data(
-    data: StoredData, key: str, space: Space, components: int, grid: TimeGrid
-) -> NodalData:
+class StoredField:
+    """Stored data at the nodes of a space. Call it with times to get ``[dof, time]``."""
+
+    def __init__(
+        self,
+        data: StoredData,
+        key: str,
+        space: Space,
+        components: int,
+        grid: TimeGrid,
+        is_initial: bool = False,
+    ) -> None:
+        self._data = data
+        self._key = key
+        self._moment = data.time
+        with self._opened() as source:
+            if source.group and not source.group.file.attrs.get("converged", True):
+                log.warning("%s: %s holds a solve that did not converge", key, data.file.name)
+            self._transfer = _transfer(source, space)
+            dofs = space.size if self._transfer is None else self._transfer.shape[1]
+            row = (dofs,) if components == 1 else (dofs, components)
+            self._times = _row_times(source, data, grid, row, is_initial)
+        self._shape = dofs, components
+        if self.varies and (is_initial or grid.is_steady):
+            assert self._times is not None
+            self._moment = float(self._times[-1])
+            log.warning(
+                "%s: takes the last time in %s; give time = ... for another", key, data.file.name
+            )
+
+    @property
+    def varies(self) -> bool:
+        """Whether the values depend on the time that is asked for."""
+        return self._times is not None and len(self._times) > 1 and self._moment is None
+
     @contextmanager
-    def opened() -> Iterator[_Source]:
+    def _opened(self) -> Iterator[_Source]:
         try:
-            with _opened(data) as source:
+            with _opened(self._data) as source:
                 yield source
         except InputError as error:
-            cause = str(error).removeprefix(f"{data.file}: ")
-            raise InputError(f"{key}: {data.file}: {cause}") from None
+            cause = str(error).removeprefix(f"{self._data.file}: ")
+            raise InputError(f"{self._key}: {self._data.file}: {cause}") from None
 
-    is_initial, moment = key == "problem.initial", data.time
-    with opened() as source:
-        if source.group and not source.group.file.attrs.get("converged", True):
-            log.warning("%s: %s holds a solve that did not converge", key, data.file.name)
-        transfer = _transfer(source, space)
-        dofs = space.size if transfer is None else transfer.shape[1]
-        row = (dofs,) if components == 1 else (dofs, components)
-        stored_times = _row_times(source, data, grid, row, is_initial)
-    varies = stored_times is not None and len(stored_times) > 1
-    if stored_times is not None and varies and moment is None and (is_initial or grid.is_steady):
-        moment = float(stored_times[-1])
-        log.warning(
-            "%s: takes the last time in %s; give time = ... for another", key, data.file.name
-        )
-
-    def values(times: Array) -> Array:
-        with opened() as source:
+    def __call__(self, times: Array) -> Array:
+        """The values, linear between the stored times."""
+        if self._moment is not None:
+            times = np.full(len(times), self._moment)
+        with self._opened() as source:
             places = np.zeros(len(times))
-            if stored_times is not None and varies:
-                places = _places(
-                    stored_times, times if moment is None else np.full(len(times), moment)
-                )
-            below, above = np.floor(places).astype(int), np.ceil(places).astype(int)
+            if self._times is not None and len(self._times) > 1:
+                places = _places(self._times, times)
+            below = np.floor(places).astype(int)
+            above = np.ceil(places).astype(int)
             rows = {
-                k: np.array(source.values[... if stored_times is None else k], np.float64)
+                k: np.array(source.values[... if self._times is None else k], np.float64)
                 for k in {*below, *above}
             }
             for k, stored in rows.items():
                 if not np.isfinite(stored).all():
                     raise InputError(f"holds values that are not finite, in row {k}")
-        blended = [
-            ((1 - share) * rows[i] + share * rows[j]).reshape(dofs, components)
+        columns = [
+            ((1 - share) * rows[i] + share * rows[j]).reshape(self._shape)
             for i, j, share in zip(below, above, places - below, strict=True)
         ]
-        columns = [part if transfer is None else transfer @ part for part in blended]
+        if self._transfer is not None:
+            columns = [self._transfer @ column for column in columns]
         return np.column_stack([column.T.ravel() for column in columns])
 
-    return values
+
+def vector_field(
+    data: StoredData, key: str, mesh: Mesh, grid: TimeGrid
+) -> tuple[Callable[[Array, float], Array], bool]:
+    """A stored wind as a function of points and a time, and whether it depends on the time.
+
+    A flow's result is quadratic; a plain array has a row for each vertex.
+    """
+    with reading(data.file), _opened(data) as source:
+        is_result = bool(source.group)
+    space = (quadratic_space if is_result else linear_space)(mesh)
+    field = StoredField(data, key, space, mesh.dimension, grid)
+    samplers: dict[int, Matrix] = {}  # every step is assembled at the same points
+
+    def evaluate(points: Array, t: float) -> Array:
+        flat = points.reshape(-1, mesh.dimension)
+        if (known := hash(flat.tobytes())) not in samplers:
+            samplers[known] = sampling_matrix(space, flat, _SLACK)[0]
+        at_nodes = field(np.array([t])).reshape(mesh.dimension, -1).T
+        return (samplers[known] @ at_nodes).reshape(points.shape)
+
+    return evaluate, field.varies

@@ -4,19 +4,20 @@ A wind carries rough features across a slab, which smooth modes cannot represent
 holds this level whole, so its number of steps is bounded.
 """
 
-from dataclasses import replace
-
 import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.kernels import vectors
 from spacetime.kernels.lanes import LANES, chunk_count
-from spacetime.kkt.operator import Blocks, KKTOperator
+from spacetime.kkt.blocks import Weighted
+from spacetime.kkt.operator import KKTOperator
+from spacetime.kkt.state import StateOperator
 from spacetime.kkt.system import KKTSystem
 from spacetime.krylov.base import Operator, Workspace
+from spacetime.model.model import Model
 from spacetime.model.time_grid import TimeGrid
 from spacetime.parallel.partition import Partition
-from spacetime.preconditioners.matching import match
+from spacetime.preconditioners.matching import Matching
 from spacetime.preconditioners.presb import FactoredPreconditioner
 from spacetime.preconditioners.state_solver import StateSolvers
 
@@ -31,27 +32,29 @@ def _interpolation(steps: int, long_steps: int, owned: range) -> Array:
 
 
 class LongStepLevel:
+    """For full observation and distributed control, whose blocks are mass matrices."""
+
     def __init__(
-        self, operator: KKTOperator, partition: Partition, count: int,
-        dtype: np.dtype,
-    ) -> None:  # fmt: skip
-        problem, steps = operator.blocks.system.problem, range(count)
-        assert problem.grid.time is not None
+        self, operator: KKTOperator, partition: Partition, count: int, dtype: np.dtype
+    ) -> None:
+        fine = operator.system.state
+        assert fine.grid.time is not None
         changes = {"steps": count, "weights": "rectangle", "scheme": "backward-euler"}
-        system = KKTSystem(
-            replace(problem, grid=TimeGrid(problem.grid.time.model_copy(update=changes))),
-            operator.blocks.system.backend,
-        )
-        blocks, matching = Blocks(system, dtype), match(system)
-        H = StateSolvers(system, matching.shift, dtype).on(steps)
-        self._solver = FactoredPreconditioner(blocks, steps, matching, H)
-        self._values = blocks.zeros(steps)
-        self._operator, self._comm, self._work = operator, partition.comm, Workspace()
-        shares = np.sqrt(count / partition.steps) * _interpolation(
-            partition.steps, count, partition.owned
-        )
+        grid = TimeGrid(fine.grid.time.model_copy(update=changes))
+        state = StateOperator(Model(fine.equation, grid), fine.backend, fine.s)
+        mass = Weighted(state, state.mass, np.ones(count))
+        matching = Matching(True, np.ones(count), state.mass)
+        H = StateSolvers(state, dtype, False, state.mass).on(range(count))
+        system = KKTSystem(state, [mass], [mass])
+        self._solver = FactoredPreconditioner(system, range(count), dtype, matching, H)
+        self._values = state.fields(range(count), dtype)
+        self._operator = operator
+        self._comm = partition.comm
+        self._work = Workspace()
+        shares = _interpolation(partition.steps, count, partition.owned)
+        shares *= np.sqrt(count / partition.steps)
         self._transfers = [
-            (long, short, np.ascontiguousarray(shares[long, short], operator.blocks.dtype))
+            (long, short, np.ascontiguousarray(shares[long, short], operator.dtype))
             for long, short in np.argwhere(shares.any(axis=(2, 3)))
         ]
 
@@ -69,7 +72,8 @@ class LongStepLevel:
         """Before and after the slabs, which keeps the preconditioner symmetric."""
 
         def apply(r: Array, z: Array) -> None:
-            rest, step = self._work.vector(0, r), self._work.vector(1, r)
+            rest = self._work.vector(0, r)
+            step = self._work.vector(1, r)
             z.fill(0)
             self._add_correction(r, z)
             self._operator.residual(r, z, 1.0, rest)

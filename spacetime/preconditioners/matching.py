@@ -2,8 +2,7 @@
 
 With full observation and distributed control C = M is the matching of Pearson, Stoll and Wathen
 (2012), which is robust in β. Otherwise C is the mass matrix of whichever of the two regions lies
-inside the other, and zero if neither does. That leaves the iteration count independent of mesh
-and step, but not of β.
+inside the other, and zero if neither does. The second Schwarz level makes up for the rest.
 """
 
 from dataclasses import dataclass, replace
@@ -12,49 +11,113 @@ import numpy as np
 import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
+from spacetime.kkt.blocks import Weighted
+from spacetime.kkt.state import StateOperator
 from spacetime.kkt.system import KKTSystem
+from spacetime.parallel.partition import Partition
+
+_MASS_LIKE = 0.1  # the least sum of a mass matrix's entries, over its trace
+_WORTH_A_SHIFT_PER_STEP = 0.1  # the slowest decay of E, over the shift, below which it pays
 
 
 @dataclass(frozen=True)
 class Matching:
-    """C is ``feedback[k]`` times step k's block of G if ``by_control``, or else of Q."""
+    """C is ``feedback[k]`` times step k's block of G if ``by_control``, or else of Q.
+
+    With bounds, only a share ``openness[step - first, dof]`` of each node feeds back.
+    """
 
     by_control: bool
     feedback: Array
-    shift: Matrix
-    is_robust: bool
-    follows_active_set: bool = False  # then only the inactive nodes of each step feed back
+    shift: Matrix | None = None
+    is_robust: bool = False
+    openness: Array | None = None
+    first: int = 0
+
+    def shares(self, steps: range) -> Array | None:
+        """The openness on a run of steps."""
+        if self.openness is None:
+            return None
+        return self.openness[steps.start - self.first :][: len(steps)]
+
+    def shifts(self, steps: range) -> list[Matrix] | None:
+        """C in each step, if it differs between them."""
+        shift = self.shift
+        shares = self.shares(steps)
+        if shares is None or shift is None:
+            return None
+        rows = np.repeat(np.arange(shift.shape[0]), np.diff(shift.indptr))
+        nodes = shift.indices if self.by_control else rows
+        return [
+            sp.csr_matrix((shift.data * share[nodes], shift.indices, shift.indptr), shift.shape)
+            for share in shares
+        ]
 
 
-def _boundary_strength(system: KKTSystem, G: Matrix) -> float:
-    """The root of the depth to which a boundary control steers the state."""
-    layout, volumes, areas = system.layout, system.own_diagonal(system.mass), system.own_diagonal(G)
-    cell = float(layout.sum(volumes[areas > 0].sum())) / float(layout.sum(areas.sum()))
-    depth = (system.scale * system.equation.diffusion) ** (2 / 3)
-    return float(np.sqrt(min(max(depth, cell), layout.total(system.mass) / layout.total(G))))
+def _density(state: StateOperator, block: Weighted, nodes: Array) -> float:
+    ratios = state.own_diagonal(block.matrix)[nodes] / state.volumes[nodes]
+    return state.layout.max(ratios.max(initial=0))
 
 
-def _with_bounds(system: KKTSystem, unbounded: Matching) -> Matching:
-    """A C for each step costs a multigrid set-up for each, which only a small β repays."""
-    is_small = system.slowest_decay(system.grid.steps) < 0.1
-    if unbounded.by_control and unbounded.shift.nnz and is_small:
-        return replace(unbounded, follows_active_set=True)
-    return Matching(True, 0 * unbounded.feedback, sp.csr_matrix(system.mass.shape), False)
+def _depth(state: StateOperator, G: Weighted, observation: float) -> float:
+    """The depth to which a boundary control steers the state."""
+    layout = state.layout
+    areas = state.own_diagonal(G.matrix)
+    cell = float(layout.sum(state.volumes[areas > 0].sum())) / float(layout.sum(areas.sum()))
+    flux = state.s * state.equation.scales.diffusion
+    depth = (flux**2 / (np.median(G.weights) * observation)) ** (1 / 3)
+    return min(max(depth, cell), layout.total(state.mass) / layout.total(G.matrix))
 
 
-def match(system: KKTSystem) -> Matching:
-    G, Q, mass = system.controlled, system.observed, system.mass
-    observed = system.own_diagonal(Q) > 0
-    controlled = system.own_diagonal(G) > 0 if G is not None else np.zeros_like(observed)
-    is_distributed = system.problem.actuator.kind == "distributed"
-    tracks = system.problem.weight > 0
-    by_control, feedback, shift = True, np.zeros(system.grid.steps), sp.csr_matrix(mass.shape)
-    if G is not None and tracks and not system.layout.max((controlled & ~observed).any()):
-        strength = 1.0 if is_distributed else _boundary_strength(system, G)
-        feedback, shift = strength / system.control_weights, G if strength == 1 else strength * G
-    elif is_distributed and tracks and not system.layout.max((observed & ~controlled).any()):
-        by_control, feedback, shift = False, 1 / system.state_weights, Q
-    if system.is_held:
-        return _with_bounds(system, Matching(by_control, feedback, shift, False))
-    is_robust = G is mass and Q is mass and tracks and not system.terminal_weight
-    return Matching(by_control, feedback, shift, is_robust)
+def _scaled(state: StateOperator, matrix: Matrix, factor: float) -> Matrix:
+    if abs(factor - 1) < 1e-12:
+        return matrix
+    return state.shared(("shift", id(matrix), factor), lambda: factor * matrix, lasting=True)
+
+
+def _without_bounds(system: KKTSystem) -> tuple[Matching, float]:
+    """The matching and the size of its shift, over the mass."""
+    state = system.state
+    nothing = Matching(True, np.zeros(state.grid.steps)), 0.0
+    if system.nodal is None or not isinstance(G := system.nodal.block, Weighted):
+        return nothing
+    controlled = state.own_diagonal(G.matrix) > 0
+    gain = float(np.median(G.weights))
+    for Q in system.observations:
+        if not isinstance(Q, Weighted) or not Q.weights.all():
+            continue
+        diagonal = state.own_diagonal(Q.matrix)
+        if state.layout.total(Q.matrix) < _MASS_LIKE * state.layout.sum(diagonal.sum()):
+            continue
+        observed = diagonal > 0
+        weight = float(np.median(Q.weights[:-1] if len(Q.weights) > 1 else Q.weights))
+        if not state.layout.max((controlled & ~observed).any()):
+            observation = weight * _density(state, Q, controlled)
+            reach = 1 / _density(state, G, controlled)
+            if not system.nodal.is_distributed and state.layout.max((observed & ~controlled).any()):
+                reach = _depth(state, G, observation)
+            strength = float(np.sqrt(observation * reach * gain))
+            is_robust = G.matrix is state.mass is Q.matrix and len(system.observations) == 1
+            is_robust = is_robust and Q.weights.max() <= 2 * weight
+            shift = _scaled(state, G.matrix, strength)
+            return Matching(True, strength / G.weights, shift, bool(is_robust)), strength / reach
+        if system.nodal.is_distributed and not state.layout.max((observed & ~controlled).any()):
+            density = _density(state, Q, observed)
+            strength = float(np.sqrt(gain * weight / density))
+            shift = _scaled(state, Q.matrix, strength)
+            return Matching(False, strength / Q.weights, shift), strength * density
+    return nothing
+
+
+def match(system: KKTSystem, partition: Partition) -> Matching:
+    """The matching of a system whose blocks act on each step alone."""
+    matching, size = _without_bounds(system)
+    openness = system.nodal.openness if system.nodal else None
+    if openness is None or matching.shift is None:
+        return matching
+    # A C for each step costs a set-up for each, which only a small β repays.
+    state = system.state
+    if state.slowest_decay(state.grid.steps) > _WORTH_A_SHIFT_PER_STEP * size:
+        return Matching(True, 0 * matching.feedback)
+    first = partition.widened(partition.owned).start
+    return replace(matching, is_robust=False, openness=np.sqrt(openness), first=first)

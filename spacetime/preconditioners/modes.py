@@ -1,24 +1,32 @@
-"""The smooth spatial modes that span the coarse level."""
+"""The smooth spatial modes of a coarse level that is not learned."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import scipy.linalg
 
 from spacetime.arrays import Array
-from spacetime.kernels.lanes import LANES
-from spacetime.kkt.system import KKTSystem
-from spacetime.preconditioners.steady import SteadySolver
+from spacetime.kernels.lanes import LANES, zeros
+from spacetime.kkt.state import StateOperator
+from spacetime.krylov.gmres import gmres
+from spacetime.model.model import Model
+from spacetime.model.time_grid import TimeGrid
+from spacetime.preconditioners.state_solver import StateSolvers
 
 _LARGEST_DENSE = 1500  # dofs in a dense eigenproblem
 _DOFS_PER_MODE = 6
+_DEPENDENT = 1e-8
+_STOKES_RTOL = 1e-7
+_STOKES_ITERATIONS = 600
+_STOKES_RESTART = 25
 
 
 def _ritz(L: Array, M: Array) -> tuple[Array, Array]:
     """Eigenpairs of (L, M) on the part of a basis that is not nearly dependent."""
     scale = 1 / np.sqrt(np.maximum(M.diagonal(), 1e-300))
     sizes, axes = scipy.linalg.eigh(scale[:, None] * M * scale)
-    keep = sizes > 1e-8 * sizes[-1]
+    keep = sizes > _DEPENDENT * sizes[-1]
     basis = scale[:, None] * axes[:, keep] / np.sqrt(sizes[keep])
     rates, modes = scipy.linalg.eigh(basis.T @ L @ basis)
     return rates, basis @ modes
@@ -26,27 +34,30 @@ def _ritz(L: Array, M: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class ModeLimits:
-    """The modes that decay more slowly than ``rate``, within limits on their number."""
+    """The modes whose stiffness over their mass is below ``rate``, within limits on the count."""
 
     rate: float
     fewest: int
     most: int
 
     def count(self, rates: Array, margin: float = 1.0) -> int:
+        """How many of some ascending rates are wanted."""
         slow = np.count_nonzero(rates < margin * self.rate)
         return min(max(int(slow), self.fewest), self.most)
 
 
-def _from_coarse_spaces(system: KKTSystem, limits: ModeLimits) -> Array:
+def _from_coarse_spaces(state: StateOperator, limits: ModeLimits) -> Array:
     """From the coarsest space that resolves the modes, interpolated to the mesh."""
-    size = system.field_size
-    mass = system.mass[:size, :size] if size < system.size else system.mass
-    modes, transfers = np.zeros((system.field_layout.count, 0)), []
-    for space in system.backend.coarse_spaces(mass, system.field_layout):
+    size = state.field_size
+    mass = state.mass[:size, :size] if size < state.size else state.mass
+    modes = np.zeros((state.field_layout.count, 0))
+    transfers = []
+    for space in state.backend.coarse_spaces(mass, state.field_layout):
         if space.mass.shape[0] > _LARGEST_DENSE:
             break
         rates, vectors = _ritz(space.laplacian.toarray(), space.mass.toarray())
-        modes, transfers = vectors[:, : limits.count(rates)], space.prolongations
+        modes = vectors[:, : limits.count(rates)]
+        transfers = space.prolongations
         # Coarse spaces overestimate the rates, so look well past the limit before trusting one.
         if _DOFS_PER_MODE * limits.count(rates, margin=2) <= len(rates):
             break
@@ -55,23 +66,46 @@ def _from_coarse_spaces(system: KKTSystem, limits: ModeLimits) -> Array:
     return modes
 
 
-def _solenoidal(system: KKTSystem, limits: ModeLimits) -> Array:
+def _solenoidal(state: StateOperator, limits: ModeLimits) -> Array:
     """One step of inverse iteration with the Stokes operator leaves divergence-free modes."""
     guesses = _from_coarse_spaces(
-        system, ModeLimits(limits.rate, 2 * limits.fewest, 2 * limits.most)
+        state, ModeLimits(limits.rate, 2 * limits.fewest, 2 * limits.most)
     )
-    layout, count, split = system.layout, guesses.shape[1], len(guesses)
+    layout = state.layout
+    split, count = guesses.shape
     basis = np.pad(guesses, ((0, layout.count - split), (0, 0)))
     if not count:
         return basis
-    equation = system.equation
-    solver = SteadySolver(equation, system.backend, shift=equation.growth + limits.rate / 10)
+    steady = StateOperator(Model(state.equation, TimeGrid(None)), state.backend, 1.0)
+    shift = state.equation.scales.growth + limits.rate / 10
+    shifted = shift * steady.mass
+    dtype = np.dtype(np.float32 if steady.suits_float32(0) else np.float64)
+    cycle = StateSolvers(steady, dtype, False, shifted).on(range(1))
+    given, solved = zeros((2, layout.count, LANES), dtype)
+    weights = steady.residual_weights(0, shift)[:, None]
+    apply = partial(layout.multiply, steady.now(0) + shifted)
+
+    def precondition(b: Array) -> Array:
+        given[:, : b.shape[1]] = b
+        cycle.begin(True, b.shape[1])(0, given, solved)
+        return solved[:, : b.shape[1]].astype(np.float64)
+
+    def dot(x: Array, y: Array) -> float:
+        return float(layout.sum(np.vdot(weights * x, y)))
+
     for columns in (basis[:, start : start + LANES] for start in range(0, count, LANES)):
-        columns[:split] = solver.solve(layout.multiply(system.mass, columns), 1e-7)[0][:split]
-    rates, modes = _ritz(*(layout.galerkin(A, basis) for A in (solver.system.now(0), system.mass)))
+        b = layout.multiply(state.mass, columns)
+        goal = _STOKES_RTOL * dot(b, b) ** 0.5
+        x, _, converged = gmres(
+            apply, precondition, dot, b, goal, _STOKES_ITERATIONS, _STOKES_RESTART
+        )
+        if not converged:  # modes with a divergence would do harm
+            return basis[:, :0]
+        columns[:split] = x[:split]
+    rates, modes = _ritz(*(layout.galerkin(A, basis) for A in (steady.now(0), state.mass)))
     return basis @ modes[:, : limits.count(rates)]
 
 
-def smooth_modes(system: KKTSystem, limits: ModeLimits) -> Array:
+def smooth_modes(state: StateOperator, limits: ModeLimits) -> Array:
     """``[own free dof, mode]``, orthonormal in the mass matrix."""
-    return (_solenoidal if system.equation.flow else _from_coarse_spaces)(system, limits)
+    return (_solenoidal if state.equation.flow else _from_coarse_spaces)(state, limits)

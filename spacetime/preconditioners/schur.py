@@ -5,21 +5,20 @@ H M⁻¹ Hᵀ with a V-cycle for each factor. For a flow the pressures get the c
 Pearson (2015).
 """
 
-from collections.abc import Callable
-
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.backends.interface import ChunkSolver, MassSolver, Product
+from spacetime.backends.interface import MassSolver, Product
 from spacetime.kernels import vectors
 from spacetime.kernels.lanes import clear_padding
-from spacetime.kernels.steps import in_time_order
-from spacetime.kkt.gain import lane_weights
-from spacetime.kkt.operator import Blocks, SlabOperator
+from spacetime.kernels.steps import Cycle, in_time_order
+from spacetime.kkt.blocks import Weighted
+from spacetime.kkt.operator import SlabOperator
+from spacetime.kkt.system import KKTSystem
 from spacetime.krylov.base import LinearSystem, Workspace
 from spacetime.krylov.minres import minres
 from spacetime.parallel.communicator import Communicator
-from spacetime.preconditioners.state_solver import StateSolver
+from spacetime.preconditioners.imposed import ImposedCycle
 from spacetime.preconditioners.stokes import StokesSolver
 
 MASS_ACCURACY = 0.2
@@ -27,74 +26,82 @@ INNER_RTOL = 1e-3  # at 1e-2, QMR stalls on many slabs of diffusive DG problems
 INNER_ITERATIONS = 300
 
 
-class SchurPreconditioner:
-    """Symmetric and positive definite."""
+def _step_weights(system: KKTSystem) -> Array:
+    """Those of the first term. Steps that it does not see still need a positive one."""
+    first = next((block for block in system.observations if isinstance(block, Weighted)), None)
+    weights = first.weights if first else np.zeros(system.state.grid.steps)
+    return weights / np.median(weights) if weights.all() else np.maximum(weights, 1.0)
 
-    def __init__(self, blocks: Blocks, steps: range, H: StateSolver) -> None:
-        system, dtype, layout = blocks.system, blocks.dtype, blocks.system.field_layout
-        self._steps, self._H, self._size, self._scale = steps, H, layout.count, system.scale
+
+class SchurPreconditioner:
+    """Symmetric and positive definite. H must be a multigrid cycle for a flow."""
+
+    def __init__(self, system: KKTSystem, steps: range, dtype: np.dtype, H: Cycle) -> None:
+        state = system.state
+        layout = state.field_layout
+        self._steps = steps
+        self._H = H.inner if isinstance(H, ImposedCycle) and state.equation.flow else H
+        self._size = layout.count
+        self._s = state.s
 
         def mass_operators() -> tuple[Product, MassSolver]:
-            backend, mass = system.backend, system.mass[: layout.size, : layout.size]
-            solver = backend.mass_solver(mass, dtype, MASS_ACCURACY, layout)
-            return backend.product(mass, dtype, layout, layout), solver
+            mass = state.mass[: layout.size, : layout.size]
+            solver = state.backend.mass_solver(mass, dtype, MASS_ACCURACY, layout)
+            return state.backend.product(mass, dtype, layout, layout), solver
 
-        self._mass, self._mass_solver = blocks.shared("mass solver", mass_operators)
-        # Steps that the objective does not see still need a positive weight.
-        weights = np.maximum(system.state_weights, 0.0 if system.problem.weight else 1.0)
+        self._mass, self._mass_solver = state.shared(("mass", dtype), mass_operators, lasting=True)
         # Weighting by the least size of H balances the errors of state and adjoint at large β.
-        weights = weights * (1 + system.slowest_decay(len(steps)))
-        self._weights = lane_weights(weights, steps, dtype)
-        self._inverse_weights = lane_weights(1 / weights, steps, dtype)
-        self._work = blocks.scratch("given")
+        weights = _step_weights(system) * (1 + state.slowest_decay(len(steps)))
+        self._weights = state.in_lanes(weights, steps, dtype)
+        self._inverse_weights = state.in_lanes(1 / weights, steps, dtype)
+        self._work = state.scratch("given", dtype)
 
-    def _sandwich(
-        self, begin: Callable[[bool, int], ChunkSolver], middle: Product, scales: Array, r: Array,
-        z: Array,
-    ) -> None:  # fmt: skip
-        """z = Sᵀ · scales · middle · S r, for the solver S."""
-        work, solve = self._work[: r.shape[1]], begin(True, len(self._steps))
+    def _sandwich(self, S: Cycle, middle: Product, scales: Array, r: Array, z: Array) -> None:
+        """z = Sᵀ · scales · middle · S r."""
+        work = self._work[: r.shape[1]]
+        solve = S.begin(True, len(self._steps))
         for chunk in range(len(r)):
             solve(chunk, r[chunk], work)
             middle.apply(work, z[chunk], scales[chunk])
-        solve = begin(False, len(self._steps))
+        solve = S.begin(False, len(self._steps))
         for chunk in in_time_order(len(r), forward=False):
             work[...] = z[chunk]
             solve(chunk, work, z[chunk])
 
     def apply(self, r: Array, z: Array) -> None:
-        size, H = self._size, self._H
-        for given, out, weights in zip(
-            r[0, :, :size], z[0, :, :size], self._inverse_weights, strict=True
-        ):
-            self._mass_solver.apply(given, out)
+        """Set z to the preconditioned r."""
+        size = self._size
+        H = self._H
+        for chunk, weights in enumerate(self._inverse_weights):
+            out = z[0, chunk, :size]
+            self._mass_solver.apply(r[0, chunk, :size], out)
             vectors.combine(weights, out, 0.0, out, out)
-        cycles = H.velocity if isinstance(H, StokesSolver) else H
-        self._sandwich(cycles.begin, self._mass, self._weights, r[1, :, :size], z[1, :, :size])
+        velocity = H.velocity if isinstance(H, StokesSolver) else H
+        self._sandwich(velocity, self._mass, self._weights, r[1, :, :size], z[1, :, :size])
         if isinstance(H, StokesSolver):
-            pressure, scales = H.pressure, self._scale**2 * self._inverse_weights
-            self._sandwich(
-                pressure.begin, pressure.laplacian, scales, r[0, :, size:], z[0, :, size:]
-            )
-            for given, out, weights in zip(
-                r[1, :, size:], z[1, :, size:], self._weights, strict=True
-            ):
-                pressure.solve_laplacian(given, out)
-                vectors.combine(weights / self._scale**2, out, 0.0, out, out)
+            pressure = H.pressure
+            scales = self._s**2 * self._inverse_weights
+            self._sandwich(pressure, pressure.laplacian, scales, r[0, :, size:], z[0, :, size:])
+            for chunk, weights in enumerate(self._weights):
+                out = z[1, chunk, size:]
+                pressure.solve_laplacian(r[1, chunk, size:], out)
+                vectors.combine(weights / self._s**2, out, 0.0, out, out)
         clear_padding(z, len(self._steps))
 
 
 class SlabMinres:
-    def __init__(self, blocks: Blocks, steps: range, H: StateSolver) -> None:
-        operator, preconditioner = (
-            SlabOperator(blocks, steps),
-            SchurPreconditioner(blocks, steps, H),
-        )
-        self._system = LinearSystem(
-            operator.apply, preconditioner.apply, blocks.system.layout.comm or Communicator.alone()
-        )
-        self._work = blocks.shared("minres", Workspace)
+    """A slab's system, solved by MINRES. ``failures`` counts the solves that fell short."""
+
+    def __init__(self, system: KKTSystem, steps: range, dtype: np.dtype, H: Cycle) -> None:
+        operator = SlabOperator(system, steps, dtype)
+        preconditioner = SchurPreconditioner(system, steps, dtype, H)
+        comm = system.state.layout.comm or Communicator.alone()
+        self._system = LinearSystem(operator.apply, preconditioner.apply, comm)
+        self._work = system.state.shared(("minres", dtype), Workspace)
+        self.failures = 0
 
     def solve(self, r: Array, z: Array) -> int:
         """z may be r. Returns the block applications."""
-        return minres(self._system, r, z, INNER_RTOL, INNER_ITERATIONS, self._work)
+        count, converged = minres(self._system, r, z, INNER_RTOL, INNER_ITERATIONS, self._work)
+        self.failures += not converged
+        return count

@@ -12,18 +12,27 @@ from spacetime.parallel.partition import Partition
 
 
 class SlabSolver(Protocol):
+    """An approximate inverse of the KKT matrix of one slab."""
+
     def solve(self, r: Array, z: Array) -> int:
-        """Approximate the slab's KKT system, with z possibly r; return the block applications."""
+        """Set z, which may be r; return the block applications."""
 
 
 class Schwarz:
     """z = Σ Rᵀ W A⁻¹ W R r, where W is the root of a partition of unity if ``weighted``, else 1."""
 
     def __init__(
-        self, partition: Partition, solver_on: Callable[[range], SlabSolver], dofs: int,
-        dtype: np.dtype, weighted: bool,
-    ) -> None:  # fmt: skip
-        self._partition, self._dofs, self._dtype, self._weighted = partition, dofs, dtype, weighted
+        self,
+        partition: Partition,
+        solver_on: Callable[[range], SlabSolver],
+        dofs: int,
+        dtype: np.dtype,
+        weighted: bool,
+    ) -> None:
+        self._partition = partition
+        self._dofs = dofs
+        self._dtype = dtype
+        self._weighted = weighted
         self.solvers = [(slab, solver_on(slab)) for slab in partition.local_slabs]
         self._halos = [Halo(partition, 2, dofs, dtype) for _ in ("given", "solved")]
         longest = max(chunk_count(len(slab)) for slab in partition.local_slabs)
@@ -37,16 +46,19 @@ class Schwarz:
         return weights
 
     def apply(self, r: Array, z: Array) -> None:
-        """z must not be r."""
-        partition, (given, solved) = self._partition, self._halos
+        """Set z, which must not be r."""
+        partition = self._partition
+        given, solved = self._halos
         if partition.slabs == 1 and r.dtype == self._dtype:
             self.busiest.append(self.solvers[0][1].solve(r, z))
             return
         given.fetch(r)
         sources = [Piece(partition.owned, r), *given.borrowed]
-        result, written, busiest = Piece(partition.owned, z), 0, 0
+        result = Piece(partition.owned, z)
+        written = busiest = 0
+        lanes = r.shape[-1]
         for slab, solver in self.solvers:
-            shape = 2, chunk_count(len(slab)), self._dofs, LANES
+            shape = 2, chunk_count(len(slab), lanes), self._dofs, lanes
             local = Piece(slab, self._storage[: np.prod(shape)].reshape(shape))
             weights = self._weights(slab)
             clear_padding(local.values, len(slab))

@@ -1,62 +1,139 @@
-"""Approximate solvers for H = E + C on the slabs of a rank."""
+"""Solvers for H = E + C on the slabs of a rank: multigrid cycles, or time stepping with LU."""
 
-import itertools
+from dataclasses import replace
+from itertools import cycle, islice
 
 import numpy as np
 import scipy.sparse as sp
 
 from spacetime.arrays import Matrix
-from spacetime.backends.interface import Cycle
-from spacetime.kernels.steps import StepMatrices
-from spacetime.kkt.system import KKTSystem
+from spacetime.backends.native.direct import DirectCycle, factor_entries, factor_seconds
+from spacetime.kernels.steps import Cycle, StepMatrices
+from spacetime.kkt.state import StateOperator
+from spacetime.model.equation import decoupled
+from spacetime.preconditioners.imposed import ImposedCycle
 from spacetime.preconditioners.stokes import PressureSolver, StokesSolver
 
-StateSolver = Cycle | StokesSolver
+_SINGULAR = 1e-12  # the response of a steady operator to a constant, over its trace
+# What factors may cost, with the entries of one matrix as the unit of a multigrid cycle's work.
+_MOST_FILL = 30
+_MOST_ENTRIES = 1.5e8
+_CHEAP_SECONDS = 0.25
+_MOST_SECONDS = 8.0
+
+
+def is_singular(state: StateOperator) -> bool:
+    """Whether a steady operator leaves constants free, as on an insulated body."""
+    if not state.grid.is_steady:
+        return False
+    layout = state.layout
+    constant = np.arange(state.size) < state.field_size
+    response = layout.sum(np.abs(state.now(0) @ constant * constant)[layout.own].sum())
+    return bool(response <= _SINGULAR * layout.sum(np.abs(state.own_diagonal(state.now(0))).sum()))
+
+
+def suits_factors(state: StateOperator, count: int) -> bool:
+    """Whether ``count`` sparse factorisations serve a rank better than multigrid."""
+    if not state.backend.has_direct_solver:
+        return False
+    equation = state.equation
+    matrix = state.now(0) if not state.varies else state.mass + state.linear_now(0)
+    dimension = equation.space.mesh.dimension if equation.space else 2
+    entries = factor_entries(matrix, dimension)
+    seconds = count * factor_seconds(matrix, dimension)
+    if seconds < _CHEAP_SECONDS:
+        return True
+    # Multigrid is at its best for a scalar without transport, and cheap to set up for each step.
+    is_easy = equation.flow is None and equation.symmetric and state.symmetric
+    if is_easy and (count > 1 or entries > _MOST_FILL * matrix.nnz):
+        return False
+    return count * entries < _MOST_ENTRIES and seconds < _MOST_SECONDS
+
+
+def pinned(state: StateOperator, matrix: Matrix) -> Matrix:
+    """Fix the constant that an enclosed flow leaves free in its pressure."""
+    flow = state.equation.flow
+    if not (flow and flow.enclosed):
+        return matrix
+    split = state.field_size
+    row = matrix[split, :split]
+    size = row.multiply(row) @ (1 / np.abs(matrix.diagonal()[:split]))
+    return matrix - sp.csr_matrix((size, ([split], [split])), matrix.shape)
+
+
+def _multigrid(state: StateOperator, H: StepMatrices, shift: float, dtype: np.dtype) -> Cycle:
+    """``shift`` is the mean of C over the mass."""
+    inner = H
+    is_imposed = np.isin(state.equation.free, state.equation.imposed)
+    if is_imposed.any():
+        is_symmetric = state.symmetric and len(H.now) == 1
+        inner = replace(H.map(lambda A: decoupled(A, is_imposed)), symmetric=is_symmetric)
+    if state.equation.flow:
+        size = state.field_size
+        inner = inner.map(lambda matrix: sp.csr_matrix(matrix[:size, :size]))
+    solver: Cycle = state.backend.state_cycle(inner, dtype, state.field_layout)
+    if state.equation.flow:
+        key = "pressure", shift, dtype
+        pressure = state.shared(key, lambda: PressureSolver(state, shift, dtype), lasting=True)
+        solver = StokesSolver(solver, pressure, dtype)
+    return ImposedCycle(state, H, solver, dtype) if is_imposed.any() else solver
 
 
 class StateSolvers:
-    """One solver serves all slabs unless the coefficients depend on time."""
+    """One solver serves all slabs unless E or C depends on the step."""
 
     def __init__(
-        self,
-        system: KKTSystem,
-        shift: Matrix,
-        dtype: np.dtype,
-        follows_active_set: bool = False,
+        self, state: StateOperator, dtype: np.dtype, is_direct: bool, shift: Matrix | None = None
     ) -> None:
-        self._system, self._dtype, layout = system, dtype, system.layout
-        # A growing or singular operator has no stable V-cycle; the Krylov method makes up for it.
-        lift = system.scale * system.equation.growth
-        if system.grid.is_steady and (follows_active_set or not layout.total(shift)):
-            constant = np.arange(system.size) < system.field_size
-            response = layout.sum(np.abs(system.now(0) @ constant * constant)[layout.own].sum())
-            if response <= 1e-12 * layout.sum(system.own_diagonal(system.now(0)).sum()):
-                lift += system.scale * system.equation.diffusion / system.equation.extent**2
-        self._held_shift = shift if follows_active_set else None
-        self._shift = 0 * shift if follows_active_set else shift
-        if lift:
-            self._shift = self._shift + lift * system.mass
-        self._pressure = None
-        if system.equation.flow:
-            mean_shift = layout.total(shift) / layout.total(system.mass) + lift
-            self._pressure = PressureSolver(system, mean_shift, dtype)
-        self._made: dict[range | None, StateSolver] = {}
+        self._state = state
+        self._dtype = dtype
+        self._is_direct = is_direct
+        self._shift = shift
 
-    def on(self, steps: range) -> StateSolver:
-        key = steps if self._system.varies or self._held_shift is not None else None
-        if key not in self._made:
-            E = self._system.state_operator(steps)
-            blocks = [now + self._shift for now in E.now]
-            if self._held_shift is not None:
-                masks = self._system.inactive_states(steps)
-                pairs = zip(itertools.cycle(blocks), masks)
-                blocks = [now + self._held_shift @ sp.diags(1.0 * mask) for now, mask in pairs]
-            H = StepMatrices(blocks, E.before, symmetric=E.symmetric and self._held_shift is None)
-            if self._pressure:
-                size = self._system.field_size
-                H = H.map(lambda matrix: sp.csr_matrix(matrix[:size, :size]))
-            cycle = self._system.backend.state_cycle(H, self._dtype, self._system.field_layout)
-            self._made[key] = (
-                StokesSolver(cycle, self._pressure, self._dtype) if self._pressure else cycle
-            )
-        return self._made[key]
+    def _lift(self, is_shifted: bool) -> float:
+        """A growing or singular operator has no stable solver; the Krylov method makes up."""
+        state = self._state
+        lift = 0.0 if self._is_direct else state.s * state.growth
+        if not is_shifted and is_singular(state):
+            lift += state.s * state.equation.scales.diffusion / state.equation.extent**2
+        return lift
+
+    def _operator(self, steps: range) -> StepMatrices:
+        state = self._state
+        E = state.matrices(steps)
+        jacobian = state.jacobian
+        if self._is_direct or jacobian is None or jacobian.for_multigrid is None:
+            return E
+        tame = state.shared("for multigrid", jacobian.for_multigrid)
+        own = steps[: len(E.now)]
+        return replace(E, now=[state.linear_now(step) + tame[step] for step in own])
+
+    def _make(self, steps: range, shifts: list[Matrix] | None, lift: float) -> Cycle:
+        state = self._state
+        H = self._operator(steps)
+        if shifts is not None:
+            now = [A + C for A, C in zip(islice(cycle(H.now), len(shifts)), shifts, strict=True)]
+            H = replace(H, now=now, symmetric=False)
+        elif self._shift is not None:
+            H = replace(H, now=[A + self._shift for A in H.now])
+        if lift:
+            H = replace(H, now=[A + lift * state.mass for A in H.now])
+        if not self._is_direct:
+            total = 0.0 if self._shift is None else state.layout.total(self._shift)
+            return _multigrid(state, H, total / state.layout.total(state.mass) + lift, self._dtype)
+        try:
+            return DirectCycle(replace(H, now=[pinned(state, A) for A in H.now]))
+        except np.linalg.LinAlgError:
+            if lift:
+                raise
+            return self._make(steps, shifts, state.slowest_decay(state.grid.steps) / 10)
+
+    def on(self, steps: range, shifts: list[Matrix] | None = None) -> Cycle:
+        """The solver of a slab. ``shifts`` replaces C by one for each step."""
+        if shifts is not None:
+            return self._make(steps, shifts, self._lift(is_shifted=False))
+        state = self._state
+        key = "H", id(self._shift), self._dtype, self._is_direct, steps if state.varies else None
+        return state.shared(
+            key, lambda: self._make(steps, None, self._lift(self._shift is not None))
+        )

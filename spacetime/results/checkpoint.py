@@ -120,6 +120,8 @@ class Checkpoint:
         """Overwrite the unknowns with the stored iterate, and return its history."""
         with self._comm.together(), open_hdf5(self.path) as file, reading(self.path):
             for name, unknown in unknowns.items():
+                if name.startswith("control") and name not in file["iterate"]:
+                    continue  # a linear solve needs none: its controls follow from the adjoint
                 stored = file[f"iterate/{name}/values"]
                 dofs = file[f"iterate/{name}/dofs"][()]
                 if not np.array_equal(np.sort(dofs), np.sort(unknown.dofs)):

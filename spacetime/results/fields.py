@@ -1,158 +1,152 @@
 """The fields of a solution as the result file stores them."""
 
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
-from typing import Protocol
+from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.case.schema import Exact
-from spacetime.discretization.problem import ControlProblem
 from spacetime.fem.space import Space
-from spacetime.kkt.exact_errors import exact_errors
-from spacetime.kkt.solution import Objective, Solution, evaluate_objective
+from spacetime.kkt.solution import Solution
 from spacetime.mesh.shapes import vtk_cells
-from spacetime.parallel.communicator import Communicator
-from spacetime.results.report import LocalField
-
-# A field's place in the file, its first row, and rows [time, dof(, component)].
-Rows = tuple[str, int, Array]
-
-
-@dataclass(frozen=True)
-class FieldLayout:
-    times: Array
-    dofs: int
-    components: int = 1
-    points: Array | None = None
-    cells: tuple[str, Array] | None = None
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (len(self.times), self.dofs) + ((self.components,) if self.components > 1 else ())
+from spacetime.model.control import Control
+from spacetime.model.model import Model
+from spacetime.model.term import FieldTerm
+from spacetime.optimizers.method import control_names
+from spacetime.results.layout import FieldLayout, Rows
 
 
-def on_space(space: Space, times: Array, components: int = 1) -> FieldLayout:
+def _on_space(space: Space, times: Array, components: int = 1) -> FieldLayout:
     cells = vtk_cells(space.mesh.shape, space.degree, space.dofs)
     return FieldLayout(times, space.size, components, space.points, cells)
 
 
-def _control_layout(problem: ControlProblem, whole: FieldLayout) -> FieldLayout:
-    actuator, space = problem.actuator, problem.equation.space
-    if actuator.dofs is None or space is None or actuator.mask is None:
-        return FieldLayout(whole.times, actuator.size)
-    nodes = actuator.dofs[actuator.dofs < space.size]
+def _has_one_row(control: Control) -> bool:
+    """A control that is constant in time is stored for each step, like any other."""
+    return control.is_static and control.coupling is None
+
+
+def _control_layout(model: Model, control: Control, whole: FieldLayout) -> FieldLayout:
+    times = control.times if _has_one_row(control) or not control.is_static else whole.times
+    if control.kind == "coefficient" and control.is_static:
+        times = whole.times[-1:]
+    support = control.support
+    if support is None:
+        return FieldLayout(times, control.size)
+    space = support.space
     mesh = space.mesh
-    if actuator.kind == "boundary":
-        facets = mesh.boundary[actuator.mask]
-        local = (facets.vertices[:, :, None] == mesh.cells[facets.cells][:, None]).argmax(axis=2)
-        name, cells = vtk_cells(mesh.shape.facet, 1, space.dofs[facets.cells[:, None], local])
-    elif actuator.mask.all():
-        return whole
+    if (facets := support.facets) is not None:
+        corners = space.dofs[facets.cells[:, None], mesh.local_vertices(facets)]
+        name, cells = vtk_cells(mesh.shape.facet, 1, corners)
+    elif support.cells is not None and support.cells.all() and space.size == whole.dofs:
+        return replace(whole, times=times, components=support.components)
     else:
-        name, cells = vtk_cells(mesh.shape, space.degree, space.dofs[actuator.mask])
+        name, cells = vtk_cells(mesh.shape, space.degree, space.dofs[support.cells])
+    nodes = support.nodes
     renumbered = name, np.searchsorted(nodes, cells)
-    return replace(whole, dofs=len(nodes), points=space.points[nodes], cells=renumbered)
+    return FieldLayout(times, len(nodes), support.components, space.points[nodes], renumbered)
 
 
-def field_layouts(problem: ControlProblem) -> dict[str, FieldLayout]:
-    """By their places in the file."""
-    equation, grid = problem.equation, problem.grid
+def _targets(model: Model) -> Iterator[tuple[str, str, FieldTerm]]:
+    """The places of each field term's target and terminal target."""
+    for number, term in enumerate(model.terms, 1):
+        if isinstance(term, FieldTerm):
+            pattern = "{}" if number == 1 else f"fields/{{}}_{number}"
+            yield pattern.format("target"), pattern.format("terminal_target"), term
+
+
+def _coefficient_places(model: Model, control: Control) -> list[str]:
+    """Those of an estimated coefficient and, if it is known, of its truth."""
+    if control.kind != "coefficient":
+        return []
+    ending = "" if len(model.designs) == 1 else f"_{control.name}"
+    names = ["coefficient", "truth"] if control.name in model.truths else ["coefficient"]
+    return [f"fields/{name}{ending}" for name in names]
+
+
+def field_layouts(solution: Solution) -> dict[str, FieldLayout]:
+    """The layout of each field, by its place in the file."""
+    model = solution.model
+    equation = model.equation
+    grid = model.grid
     steps = np.arange(grid.steps)
-    at_ends, within = grid.state_times(steps), grid.control_times(steps)
+    at_ends = grid.state_times(steps)
+    within = grid.control_times(steps)
     whole = FieldLayout(within, equation.size)
     if equation.space:
-        whole = on_space(equation.space, within, equation.components)
+        whole = _on_space(equation.space, within, equation.components)
     layouts = {
-        "fields/state": replace(whole, times=at_ends if grid.is_steady else np.r_[0.0, at_ends]),
-        "fields/control": _control_layout(problem, whole),
-        "fields/adjoint": whole,
-        "target": replace(whole, times=at_ends),
+        "fields/state": replace(whole, times=at_ends if grid.is_steady else np.r_[0, at_ends])
     }
+    for name, control in zip(control_names(solution.problem), model.controls, strict=True):
+        layout = _control_layout(model, control, whole)
+        layouts |= dict.fromkeys([f"fields/{name}", *_coefficient_places(model, control)], layout)
+    if solution.q is not None:
+        layouts["fields/adjoint"] = whole
+    for place, terminal_place, term in _targets(model):
+        layouts[place] = replace(whole, times=at_ends)
+        if term.terminal_weight:
+            layouts[terminal_place] = replace(whole, times=at_ends[-1:])
     if equation.flow:
-        layouts["fields/pressure"] = on_space(equation.flow.space, within)
-    if problem.terminal_weight:
-        layouts["terminal_target"] = replace(whole, times=at_ends[-1:])
+        layouts["fields/pressure"] = _on_space(equation.flow.space, within)
     return layouts
 
 
-def field_rows(solution: Solution) -> Iterator[Rows]:
-    problem, grid, equation = solution.problem, solution.problem.grid, solution.problem.equation
+def _by_time(values: Array, components: int) -> Array:
+    """From ``[component-major dof, time]`` to ``[time, dof, component]``."""
+    return values.reshape(components, -1, values.shape[-1]).T
+
+
+def _control_rows(
+    model: Model, name: str, control: Control, values: Array, rows: range
+) -> Iterator[Rows]:
+    components = control.support.components if control.support else 1
+    values = np.broadcast_to(values[:, : len(rows)], (control.size, len(rows)))
+    yield f"fields/{name}", rows.start, _by_time(values, components)
+    for place in _coefficient_places(model, control):
+        design = model.designs[str(control.name)]
+        if place.startswith("fields/truth"):
+            values = model.truths[design.name](control.times[rows.start : rows.stop])
+        yield place, rows.start, _by_time(design.coefficient_of(values), components)
+
+
+def _all_rows(solution: Solution) -> Iterator[Rows]:
+    problem = solution.problem
+    model = solution.model
+    grid = model.grid
+    equation = model.equation
     split = equation.size - equation.pressure_size
+    owned = problem.partition.owned
 
-    def by_time(values: Array, components: int = equation.components) -> Array:
-        """From ``[component-major dof, time]``."""
-        return values.reshape(components, -1, values.shape[-1]).T
+    def of_state(values: Array) -> Array:
+        return _by_time(values[:split], equation.components)
 
-    if solution.steps.start == 0 and not grid.is_steady:
-        yield "fields/state", 0, by_time(problem.at(problem.initial, 0.0)[:split, None])
-    if solution.steps.stop == grid.steps and problem.terminal_weight:
-        yield (
-            "terminal_target",
-            0,
-            by_time(problem.at(problem.terminal_target, grid.end)[:split, None]),
-        )
+    if owned.start == 0 and not grid.is_steady:
+        yield "fields/state", 0, of_state(problem.initial_state(solution.u)[:, None])
+    for _, place, term in _targets(model):
+        if owned.stop == grid.steps and term.terminal_weight:
+            yield place, 0, of_state(model.at(term.terminal_target, grid.end)[:, None])
+    names = control_names(problem)
     for chunk in solution.chunks():
-        first, count = chunk.steps.start, len(chunk.steps)
-        yield "fields/state", first + (not grid.is_steady), by_time(chunk.state[:split, :count])
-        yield "fields/adjoint", first, by_time(chunk.adjoint[:split, :count])
-        components = 1 if problem.actuator.dofs is None else equation.components
-        yield "fields/control", first, by_time(chunk.control[:, :count], components)
+        first = chunk.steps.start
+        count = len(chunk.steps)
+        yield "fields/state", first + (not grid.is_steady), of_state(chunk.state[:, :count])
+        if solution.q is not None:
+            yield "fields/adjoint", first, of_state(chunk.adjoint[:, :count])
+        for name, control, values in zip(names, model.controls, chunk.controls, strict=True):
+            if not _has_one_row(control):
+                yield from _control_rows(model, name, control, values, chunk.steps)
+            elif first == 0:
+                yield from _control_rows(model, name, control, values, range(1))
         if equation.flow:
-            yield "fields/pressure", first, by_time(chunk.state[split:, :count], 1)
-        target = np.zeros((split, count))
-        if problem.target:
-            target = problem.target(grid.state_times(chunk.lanes[:count]))[:split]
-        yield "target", first, by_time(target)
+            yield "fields/pressure", first, _by_time(chunk.state[split:, :count], 1)
+        times = grid.state_times(chunk.lanes[:count])
+        for place, _, term in _targets(model):
+            target = term.target(times) if term.target else np.zeros((split, count))
+            yield place, first, of_state(target)
 
 
-def local_fields(layouts: Mapping[str, FieldLayout], rows: Iterable[Rows]) -> dict[str, LocalField]:
-    parts: dict[str, list[tuple[int, Array]]] = {}
-    for place, first, values in rows:
-        parts.setdefault(place, []).append((first, values.copy()))
-    fields = {}
-    for place, pieces in parts.items():
-        layout, first = layouts[place], pieces[0][0]
-        values = np.concatenate([values for _, values in pieces]).reshape(-1, *layout.shape[1:])
-        times = layout.times[first : first + len(values)]
-        fields[place.removeprefix("fields/")] = LocalField(values, times, layout.points)
-    return fields
-
-
-class Answer(Protocol):
-    """An iterate, as reports and result files see it."""
-
-    @property
-    def unknowns(self) -> int: ...
-
-    def layouts(self) -> Mapping[str, FieldLayout]: ...
-
-    def rows(self) -> Iterator[Rows]: ...
-
-    def objective(self, comm: Communicator) -> Objective: ...
-
-    def errors(self, exact: Exact, comm: Communicator) -> dict[str, float]: ...
-
-
-@dataclass(frozen=True)
-class ControlAnswer:
-    solution: Solution
-
-    @property
-    def unknowns(self) -> int:
-        return self.solution.problem.unknowns
-
-    def layouts(self) -> Mapping[str, FieldLayout]:
-        return field_layouts(self.solution.problem)
-
-    def rows(self) -> Iterator[Rows]:
-        """Every rank of a slab takes part in gathering them, and the first one has them."""
-        comm = self.solution.system.layout.comm
-        return (rows for rows in field_rows(self.solution) if comm is None or comm.rank == 0)
-
-    def objective(self, comm: Communicator) -> Objective:
-        return evaluate_objective(self.solution, comm)
-
-    def errors(self, exact: Exact, comm: Communicator) -> dict[str, float]:
-        return exact_errors(self.solution, exact, comm)
+def field_rows(solution: Solution) -> Iterator[Rows]:
+    """This rank's rows. All ranks of a slab gather them, and the first has them."""
+    comm = solution.problem.state.layout.comm
+    return (rows for rows in _all_rows(solution) if comm is None or comm.rank == 0)

@@ -1,1 +1,1 @@
-"""The linear solver: what is chosen for a case, and the iteration itself."""
+"""The solvers for the linear system of a Newton step, and for the state equation alone."""

@@ -4,8 +4,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
 from spacetime.arrays import Array
-from spacetime.kernels.lanes import LANES
 from spacetime.parallel.layout import Layout
+
+_STALLED_ITERATIONS = 5
 
 
 @dataclass
@@ -20,35 +21,53 @@ class Convergence:
 
     @property
     def history(self) -> list[float]:
+        """The residual of each iteration."""
         return self.table["residual"]
 
     @property
     def iterations(self) -> int:
+        """How many have ended."""
         return len(self.history)
+
+    def judge(self, residual: float, rtol: float) -> None:
+        """Take an estimate of the relative error. Nothing else may declare convergence."""
+        self.residual = float(residual)
+        self.converged = bool(residual <= rtol)
 
     def record(self, **figures: float) -> None:
         """End an iteration. A resumed run may have changed its method, and so its columns."""
-        done, figures = self.iterations, {"residual": self.residual, **figures}
+        done = self.iterations
+        figures = {"residual": self.residual, **figures}
         for name in self.table | figures:
-            self.table.setdefault(name, [float("nan")] * done).append(
-                float(figures.get(name, "nan"))
-            )
+            column = self.table.setdefault(name, [float("nan")] * done)
+            column.append(float(figures.get(name, "nan")))
 
     def has_stalled(self, level: float) -> bool:
-        """Whether five iterations near the level of rounding have not halved the residual."""
-        best_before = min(self.history[:-5], default=float("inf"))
-        return best_before < level and min(self.history[-5:]) > best_before / 2
+        """Whether some iterations near the level of rounding have not halved the residual."""
+        best_before = min(self.history[:-_STALLED_ITERATIONS], default=float("inf"))
+        return best_before < level and min(self.history[-_STALLED_ITERATIONS:]) > best_before / 2
 
 
 # Called on all ranks after each iteration.
 Monitor = Callable[[Convergence], None]
 
 
+def unobserved(convergence: Convergence) -> None:
+    """The monitor of a solve that nobody watches."""
+
+
+OUT_OF_ITERATIONS = "it ran out of iterations; raise solver.max_iterations, or use --resume"
+AT_ROUNDING = (
+    "rounding allows no more accuracy; raise solver.rtol above the residual, or raise "
+    "objective.beta"
+)
+
+
 @dataclass(frozen=True)
 class Unknown:
     """A rank's ``steps`` of a field with ``rows`` in all; ``scale`` gives it real units."""
 
-    values: Array  # [chunk, dof, lane] or [step, dof]
+    values: Array  # [chunk, dof, lane]
     dofs: Array
     steps: range
     rows: int
@@ -56,12 +75,13 @@ class Unknown:
     layout: Layout | None = None
 
     def pieces(self) -> Iterator[range]:
-        return (self.steps[start : start + LANES] for start in range(0, len(self.steps), LANES))
+        """The steps of each chunk."""
+        lanes = self.values.shape[2]
+        return (self.steps[start : start + lanes] for start in range(0, len(self.steps), lanes))
 
     def _view(self, steps: range) -> Array:
-        if self.values.ndim == 2:
-            return self.values[steps.start - self.steps.start :][: len(steps)]
-        return self.values[(steps.start - self.steps.start) // LANES, :, : len(steps)].T
+        chunk = (steps.start - self.steps.start) // self.values.shape[2]
+        return self.values[chunk, :, : len(steps)].T
 
     def read(self, steps: range) -> Array:
         """``[step, dof]`` on all dofs; collective over a slab."""
@@ -69,6 +89,6 @@ class Unknown:
         return self.scale * (self.layout.gather(own.T).T if self.layout else own)
 
     def write(self, steps: range, values: Array) -> None:
-        self._view(steps)[...] = (
-            values[:, self.layout.own if self.layout else slice(None)] / self.scale
-        )
+        """The inverse of ``read``."""
+        own = self.layout.own if self.layout else slice(None)
+        self._view(steps)[...] = values[:, own] / self.scale

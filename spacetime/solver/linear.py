@@ -1,4 +1,4 @@
-"""Flexible symmetric QMR on the KKT system, inside iterative refinement.
+"""Flexible symmetric QMR with Schwarz in time, inside iterative refinement.
 
 The iterate and the true residual are float64. Where the conditioning allows, the Krylov vectors
 and the preconditioner are float32, and each cycle of QMR gains what that precision can. Only a
@@ -7,90 +7,124 @@ true residual can end the solve as converged.
 
 import logging
 import math
+from typing import Any
 
 import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.case.schema import Solver
-from spacetime.kkt.accuracy import ErrorGauge
-from spacetime.kkt.operator import Blocks, KKTOperator
+from spacetime.kkt.accuracy import AdjointGauge, floored, relative_error, rounding_level
+from spacetime.kkt.operator import KKTOperator
+from spacetime.kkt.state import FLOAT
 from spacetime.kkt.system import KKTSystem
 from spacetime.krylov.base import LinearSystem, Workspace
 from spacetime.krylov.qmr import symmetric_qmr
 from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.matching import match
-from spacetime.solver.convergence import Convergence, Monitor
+from spacetime.solver.convergence import AT_ROUNDING, OUT_OF_ITERATIONS, Convergence, Monitor
 from spacetime.solver.plan import Plan, choose_plan, widest_window
-from spacetime.solver.preconditioner import Preconditioner
+from spacetime.solver.preconditioner import CoarseSpaces, Preconditioner
 
 log = logging.getLogger(__name__)
+
 _MARGIN = 0.7  # a cycle aims below rtol, so that the true residual is likely to pass
 _PATIENCE = 50  # iterations in which a cycle must halve its residual
 _LAST_PATIENCE = 300  # the same under the safest plan, which has only restarts left to try
+_IDLE_CYCLES = 3
+_SIZES_KNOWN = 1e-2  # the error below which the sizes of the fields hardly change
+_NEAR_ROUNDING = 1e3
+_FAST = 0.1  # an iteration that gains this factor has nothing to teach the coarse level
+_NEW_MODES = 12
 
 
 class LinearSolver:
-    def __init__(self, system: KKTSystem, partition: Partition, options: Solver) -> None:
-        self.system, self.partition = system, partition
-        self._matching = match(system)
-        self.exact = KKTOperator(Blocks(system, np.float64), partition)
-        self._weights = system.residual_weights(partition.owned.start, system.mass)
-        self._follow(choose_plan(system, partition, options, self._matching.is_robust))
+    """The solver of one ``KKTSystem``. All methods are collective."""
+
+    def __init__(
+        self, system: KKTSystem, partition: Partition, options: Solver, spaces: CoarseSpaces
+    ) -> None:
+        self.system = system
+        self.partition = partition
+        self._spaces = spaces
+        self._matching = match(system.local, partition)
+        self.exact = KKTOperator(system, partition, FLOAT)
+        self._weights = system.state.residual_weights(partition.owned.start)
+        self._gauge = AdjointGauge(system, partition)
+        self._follow(choose_plan(system, partition, options, self._matching))
 
     def _follow(self, plan: Plan) -> None:
-        self.plan, partition = plan, self.partition
-        self._operator = self.exact
-        if plan.krylov_dtype != np.float64:
-            self._operator = KKTOperator(Blocks(self.system, plan.krylov_dtype), partition)
-        self.preconditioner = Preconditioner(self._operator, partition, plan, self._matching)
+        system = self.system
+        partition = self.partition
+        self.plan = plan
+        self._operator = KKTOperator(system, partition, plan.krylov_dtype)
+        self.preconditioner = Preconditioner(
+            system.local, partition, plan, self._matching, self._spaces
+        )
         self._krylov = LinearSystem(
             self._operator.apply, self.preconditioner.apply, partition.everyone, self._weights
         )
-        self._gauge = ErrorGauge([self.exact.blocks, self._operator.blocks], partition)
-        self.system.release_matrices()
+        if not plan.learns:
+            system.state.release_matrices()
 
-    def zeros(self) -> Array:
-        return self.exact.blocks.zeros(self.partition.owned)
+    @property
+    def choices(self) -> dict[str, Any]:
+        """What was chosen, for the summary."""
+        return {
+            "slab_solver": self.plan.slab_solver,
+            "state_solver": "factors" if self.plan.direct else "multigrid",
+            "coarse_modes": self.preconditioner.coarse_modes,
+            "coarse_steps": self.preconditioner.long_steps,
+            "precision": self.plan.slab_dtype.name,
+        }
 
     def solve(
-        self, b: Array, x: Array, rtol: float, max_iterations: int,
-        monitor: Monitor = lambda convergence: None, convergence: Convergence | None = None,
-    ) -> Convergence:  # fmt: skip
-        """Improve x in place. ``convergence`` continues the counts of an interrupted solve."""
-        convergence = convergence or Convergence()
-        limit = convergence.iterations + max_iterations
+        self,
+        b: Array,
+        x: Array,
+        rtol: float,
+        limit: int,
+        monitor: Monitor,
+        convergence: Convergence,
+    ) -> None:
+        """Improve x in place, until ``convergence`` has ``limit`` iterations at the most."""
         self._refine(b, x, rtol, limit, monitor, convergence)
+        is_at_rounding = convergence.residual < _NEAR_ROUNDING * self._rounding
         is_stalled = not convergence.converged and convergence.iterations < limit
-        if is_stalled and not self.plan.is_safest and convergence.residual > 1e3 * self._rounding:
+        if is_stalled and not self.plan.is_safest and not is_at_rounding:
             log.info("the iteration stalled; going on in float64 with stored directions")
-            self._follow(self.plan.safest(widest_window(x.nbytes, self.partition.everyone)))
+            safest = self.plan.safest(widest_window(x.nbytes, self.partition.everyone))
+            if self.plan.single_precision:
+                self._follow(safest)
+            self.plan = safest
             self._refine(b, x, rtol, limit, monitor, convergence)
-        return convergence
+        if not convergence.converged:
+            convergence.reason = self._reason(convergence, limit)
 
-    def error_of(self, residual: Array, x: Array, control_size: float, rtol: float) -> float:
-        """What ``rtol`` applies to for bounded controls, whose active set the adjoint decides."""
-        scale = self._krylov.norm(residual)
-        if scale == 0:
-            return 0.0
-        r, z = (self._operator.blocks.zeros(self.partition.owned) for _ in "rz")
-        np.multiply(residual, 1 / scale, out=r, casting="same_kind")
-        self.preconditioner.fixed(r, z)
-        sizes, errors = self._gauge.norms(x), scale * self._gauge.norms(z)
-        sizes[1] = control_size or np.inf
-        floor = self._negligible(rtol) * max(*sizes[::2], control_size)
-        return float(np.max(errors / np.maximum(sizes, floor))) if floor else 1.0
-
-    def is_control_resolved(self, x: Array, residual: float, rtol: float) -> bool:
-        """False if it met ``rtol`` only against the rounding level of the other fields."""
-        sizes = self._gauge.norms(x)
-        return not sizes[1] or residual * self._negligible(rtol) * sizes.max() <= rtol * sizes[1]
-
-    def _negligible(self, rtol: float) -> float:
-        return min(self._rounding / rtol, 1e-3)
+    def _reason(self, convergence: Convergence, limit: int) -> str:
+        if failed := self.preconditioner.failed_slab_solves:
+            return f'{failed} slab solves fell short; try solver.slab_solver = "auto"'
+        if convergence.iterations >= limit:
+            return OUT_OF_ITERATIONS
+        if not math.isfinite(convergence.residual):
+            return "the preconditioner overflowed; check that the state equation is stable"
+        return f"the iteration stalled; it may be that {AT_ROUNDING}"
 
     @property
     def _rounding(self) -> float:
-        return 10 * float(np.finfo(np.float64).eps) * max(self.plan.condition, 100)
+        return rounding_level(self.plan.condition)
+
+    def _sizes(self, x: Array, rtol: float) -> Array:
+        return floored(self._gauge.norms(x), self._gauge.adjoint_norm(x), self._rounding, rtol)
+
+    def is_control_resolved(self, x: Array, residual: float, rtol: float) -> bool:
+        """False if one met ``rtol`` only against the rounding level of the other fields."""
+        norms = self._gauge.norms(x)[1:]
+        return bool(np.all((norms == 0) | (residual * self._sizes(x, rtol)[1:] <= rtol * norms)))
+
+    def teach(self, is_slow: bool) -> None:
+        """Let the coarse level learn from the next applications, or stop it."""
+        if self.plan.learns and self.preconditioner.coarse:
+            self.preconditioner.coarse.new_modes = _NEW_MODES * is_slow
 
     def _refine(
         self,
@@ -101,37 +135,48 @@ class LinearSolver:
         monitor: Monitor,
         convergence: Convergence,
     ) -> None:
-        plan, gauge, preconditioner = self.plan, self._gauge, self.preconditioner
+        plan = self.plan
+        preconditioner = self.preconditioner
         # Residuals are kept near norm one, where float32 has range to spare.
         scale = self._krylov.norm(b)
         if scale == 0:
             x.fill(0)
-            convergence.converged, convergence.residual = True, 0.0
+            convergence.judge(0.0, rtol)
             return
-        r, z = (self._operator.blocks.zeros(self.partition.owned) for _ in "rz")
+        r = self._operator.zeros()
+        z = self._operator.zeros()
         work = Workspace()
-        negligible = self._negligible(rtol)
-        best, idle_cycles, is_stuck = math.inf, 0, False
-        aim, patience = _MARGIN * rtol, _LAST_PATIENCE if plan.is_safest else _PATIENCE
-        sizes, error_per_norm = np.zeros(2), 1.0
+        best = math.inf
+        idle_cycles = 0
+        is_stuck = False
+        aim = _MARGIN * rtol
+        patience = _LAST_PATIENCE if plan.is_safest else _PATIENCE
+        sizes = np.zeros(1)
+        error_per_norm = 1.0
+        errors = [math.inf]
+
+        def error_of(z: Array) -> float:
+            return relative_error(self._gauge.norms(z), sizes / scale) if sizes.all() else 1.0
 
         def calibrate(z: Array, norm: float) -> None:
             nonlocal sizes, error_per_norm
-            if convergence.residual > 1e-2 or not sizes.all():  # later the sizes hardly change
-                sizes = gauge.sizes(x, negligible)
-            error_per_norm = gauge.relative_error(z, sizes / scale) / norm if norm else 0.0
+            if convergence.residual > _SIZES_KNOWN or not sizes.all():
+                sizes = self._sizes(x, rtol)
+            errors.append(error_of(z))
+            error_per_norm = errors[-1] / norm if norm else 0.0
+            self.teach(is_slow=errors[-1] > _FAST * errors[-2])
 
         while True:
-            sizes = gauge.sizes(x, negligible)
+            sizes = self._sizes(x, rtol)
             if sizes.any():
                 self.exact.residual(b, x, 1 / scale, r)
             else:
                 x.fill(0)
                 np.multiply(b, 1 / scale, out=r, casting="same_kind")
+            self.teach(is_slow=not preconditioner.coarse_modes)
             if sizes.all() or not plan.nested:
                 preconditioner.fixed(r, z)
-            convergence.residual = gauge.relative_error(z, sizes / scale)
-            convergence.converged = convergence.residual <= rtol
+            convergence.judge(error_of(z), rtol)
             if convergence.history:
                 convergence.history[-1] = convergence.residual
             if sizes.all():
@@ -139,16 +184,16 @@ class LinearSolver:
                 best = min(best, convergence.residual)
             else:
                 idle_cycles += bool(convergence.history)
-            has_given_up = idle_cycles >= 3 or (is_stuck and not plan.is_safest)
+            has_given_up = idle_cycles >= _IDLE_CYCLES or (is_stuck and not plan.is_safest)
             if convergence.converged or convergence.iterations >= limit or has_given_up:
                 break
-
             goal = max(aim, plan.cycle_gain * min(convergence.residual, 1))
             if goal > rtol:  # another cycle will follow, so stop well short of the rounding level
                 goal = max(goal, min(100 * goal, 1e-4 * convergence.residual))
             if plan.nested:
                 preconditioner.apply(r, z)
             recent: list[float] = []
+            errors.append(math.inf)
             for estimate in symmetric_qmr(
                 self._krylov, r, z, x, scale, plan.window, work, calibrate
             ):

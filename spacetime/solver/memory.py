@@ -8,11 +8,13 @@ from pathlib import Path
 
 import psutil
 
+from spacetime.case.expression import Expression
 from spacetime.case.schema import Case
-from spacetime.discretization.data import depend_on_time
+from spacetime.case.table import walk
 from spacetime.errors import InputError
 from spacetime.kernels.lanes import LANES, chunk_count
 from spacetime.mesh.domain import Domain
+from spacetime.sizes import readable
 
 _INTERPRETER = 215e6  # bytes, with the libraries and the kernels loaded
 
@@ -47,14 +49,28 @@ def sizes_of(case: Case, domain: Domain) -> Sizes:
     return Sizes(vertices, math.prod(n - 1 for n in box) if box and is_walled else vertices, linear)
 
 
+def _is_bounded(case: Case) -> bool:
+    return any(control.is_bounded for control in case.controls.values())
+
+
 def _is_everywhere(case: Case) -> bool:
-    objective, control = case.objective, case.control
-    is_whole = control.kind == "distributed" and control.region is None and objective.region is None
-    return (
-        is_whole
-        and not control.is_bounded
-        and objective.weight > 0
-        and not objective.terminal_weight
+    """Whether one plain control and one term cover the whole domain, so the matching is robust."""
+    if len(case.controls) != 1 or len(case.terms) != 1 or case.estimate or _is_bounded(case):
+        return False
+    (control,) = case.controls.values()
+    (term,) = case.terms.values()
+    is_plain = not (control.constant or control.gradient_cost or control.rate_cost)
+    is_whole = not (control.region or term.region or term.on or term.sensors)
+    is_tracking = term.quantity == "state" and term.weight > 0 and not term.terminal_weight
+    return control.kind == "distributed" and is_plain and is_whole and is_tracking
+
+
+def _varies(case: Case) -> bool:
+    """Whether a coefficient depends on the time."""
+    names = "capacity", "diffusion", "reaction", "wind", "robin"
+    return case.time is not None and any(
+        isinstance(value, Expression) and "t" in value.variables and any(n in key for n in names)
+        for key, value in walk(case)
     )
 
 
@@ -89,14 +105,14 @@ def bytes_per_rank(case: Case, sizes: Sizes, ranks: int) -> float:
     else:
         total += (4 + has_coarse) * vector(own_steps, itemsize)
         total += vector(wide_steps, itemsize) if slabs > 1 else 0
-    if case.control.is_bounded:
+    if _is_bounded(case):
         total += 3.5 * vector(own_steps, 8)
     total += (170.0 if options.uses_petsc else 125.0) * sizes.entries
     if case.optimizer and not case.estimate:
         # Krylov bases of state, control and adjoint, and the terms at quadrature points.
         total += (120 if case.optimizer == "sqp" else 40) * vector(own_steps, 8)
-    is_wind = case.estimate is not None and case.estimate.coefficient == "wind"
-    if depend_on_time(case, case.boundary) or not problem.is_linear or is_wind:
+    is_wind = case.estimate is not None and "wind" in case.estimate.coefficients
+    if _varies(case) or not problem.is_linear or is_wind:
         copies = 2 if problem.wind or is_wind or not problem.is_linear else 1
         steps = own_steps + -(-slabs // ranks) * (wide_steps - slab_steps)
         total += sizes.entries * chunk_count(steps) * LANES * (34 + 22 * copies)
@@ -119,13 +135,6 @@ def machine_bytes() -> float:
             except (OSError, ValueError):
                 continue
     return min(limits)
-
-
-def readable(size: float) -> str:
-    for unit in ("MB", "GB", "TB"):
-        if (size := size / (1e6 if unit == "MB" else 1e3)) < 999.5 or unit == "TB":
-            break
-    return f"{size:.3g} {unit}"
 
 
 def require_memory(case: Case, sizes: Sizes, ranks: int, ranks_here: int) -> None:

@@ -1,52 +1,38 @@
-"""What the solver chooses for a problem, where the case leaves it open."""
+"""What the Schwarz solver chooses for a system, where the case leaves it open."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spacetime.case.schema import Solver
-from spacetime.errors import InputError
-from spacetime.kkt.conditioning import condition_number, suits_float32
+from spacetime.kkt.state import StateOperator
 from spacetime.kkt.system import KKTSystem
 from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.partition import Partition
+from spacetime.preconditioners.matching import Matching
 from spacetime.preconditioners.modes import ModeLimits
+from spacetime.preconditioners.state_solver import suits_factors
 from spacetime.solver.memory import machine_bytes
 
 MAX_ITERATIONS = 1000
 WINDOW = 20  # earlier directions that flexible QMR keeps
+_WINDOW_MEMORY = 0.1  # the share of a machine that more of them may take
 _MOST_LONG_STEPS = 32
-
-
-def working_ranks(steps: int, options: Solver, ranks: int) -> int:
-    """Ranks beyond one slab's worth for each step have nothing to do."""
-    if ranks % options.space_ranks:
-        raise InputError(
-            f"solver.space_ranks: {options.space_ranks} does not divide the {ranks} rank(s) of "
-            "this job; start a multiple of it"
-        )
-    in_time = min(ranks // options.space_ranks, steps)
-    if options.slabs and options.slabs < in_time:
-        raise InputError(f"solver.slabs: {options.slabs} is fewer than the {in_time} ranks in time")
-    return in_time * options.space_ranks
-
-
-@contextmanager
-def rank_grid(steps: int, options: Solver, comm: Communicator) -> Iterator[Partition]:
-    """Neighbouring ranks share a slab, since they have the most to say to each other."""
-    slab, part = divmod(comm.rank, options.space_ranks)
-    with comm.split(part) as in_time, comm.split(slab) as in_space:
-        yield Partition(
-            in_time, steps, options.slabs or in_time.size, options.overlap, in_space, comm
-        )
+_FEW_SLABS = 4  # up to so many need no coarse level if the matching is robust
+_FEWEST_MODES = 32
+_MOST_MODES = 400
+# Floating-point operations that one set-up of the learned coarse level may take.
+_COARSE_OPERATIONS = 2e10
 
 
 @dataclass(frozen=True)
 class Plan:
-    nested: bool
+    """The choices for one system."""
+
+    nested: bool  # MINRES on each slab
     coarse: bool
+    learns: bool  # the coarse level's modes come from the iteration
+    direct: bool  # the steps of H are factorised
     single_precision: bool
     window: int
     condition: float
@@ -54,15 +40,17 @@ class Plan:
 
     @property
     def slab_solver(self) -> str:
+        """As the case file names it."""
         return "minres" if self.nested else "once"
 
     @property
     def slab_dtype(self) -> np.dtype:
+        """The precision of the preconditioner."""
         return np.dtype(np.float32 if self.single_precision else np.float64)
 
     @property
     def krylov_dtype(self) -> np.dtype:
-        """Restarts would cost the nested method its few, expensive directions."""
+        """That of QMR. Restarts would cost the nested method its few, expensive directions."""
         return np.dtype(np.float64) if self.nested else self.slab_dtype
 
     @property
@@ -71,49 +59,82 @@ class Plan:
         return float(np.finfo(self.krylov_dtype).eps) * max(self.condition, 100) / 5
 
     def safest(self, window: int = WINDOW) -> "Plan":
+        """The plan for an iteration that has stalled."""
         return replace(self, single_precision=False, window=window, is_safest=True)
 
 
 def widest_window(vector_bytes: int, comm: Communicator) -> int:
-    """The directions, of two vectors each, that fit in a tenth of the machines' memory."""
+    """The directions, of two vectors each, that fit in a small share of the machines' memory."""
     share = comm.max(2 * vector_bytes * comm.ranks_on_this_machine() / machine_bytes())
-    return int(np.clip(0.1 / share, WINDOW, MAX_ITERATIONS))
+    return int(np.clip(_WINDOW_MEMORY / share, WINDOW, MAX_ITERATIONS))
 
 
-def choose_plan(system: KKTSystem, partition: Partition, options: Solver, is_robust: bool) -> Plan:
+def choose_plan(
+    system: KKTSystem, partition: Partition, options: Solver, matching: Matching
+) -> Plan:
     """``auto`` takes ``once``, which has been the faster for every case measured."""
-    nested, comm = options.slab_solver == "minres", partition.everyone
-    condition = comm.max(condition_number(system, partition.owned.start))
-    single = is_robust and not comm.max(not suits_float32(system, partition.owned.start))
-    return Plan(nested, options.coarse, single, WINDOW if nested else 0, condition)
+    state = system.state
+    comm = partition.everyone
+    nested = options.slab_solver == "minres"
+    first = partition.owned.start
+    is_flow = state.equation.flow is not None
+    is_robust = matching.is_robust and system.local is system
+    varies = state.varies or matching.openness is not None
+    count = -(-partition.steps // partition.comm.size) + 2 * partition.overlap if varies else 1
+    # Multigrid serves a robust matching well, unless convection is linearised in a flow.
+    needs_factors = not matching.is_robust or (is_flow and state.jacobian is not None)
+    direct = needs_factors and not (nested and is_flow) and suits_factors(state, count)
+    learns = options.coarse and not matching.is_robust and (direct or not is_flow)
+    return Plan(
+        nested=nested,
+        coarse=options.coarse,
+        learns=learns,
+        direct=direct,
+        single_precision=is_robust and not direct and not comm.max(not state.suits_float32(first)),
+        window=WINDOW if nested or learns else 0,
+        condition=comm.max(state.condition_number(first)),
+    )
+
+
+def most_modes(system: KKTSystem) -> int:
+    """How many modes a learned coarse level can afford."""
+    state = system.state
+    steps = state.grid.steps
+    sweep = (_COARSE_OPERATIONS / (22 * steps)) ** (1 / 3)
+    varying = 2 * state.varies + sum(b.varies for b in system.observations + system.gains)
+    projection = (_COARSE_OPERATIONS / (2 * state.size * (1 + varying * steps))) ** 0.5
+    return int(min(np.clip(min(sweep, projection), _FEWEST_MODES, _MOST_MODES), state.size))
 
 
 def mode_limits(
-    system: KKTSystem, partition: Partition, plan: Plan, is_robust: bool
+    state: StateOperator, partition: Partition, plan: Plan, is_robust: bool
 ) -> ModeLimits | None:
-    """The coarse level's modes: those that outlive a slab, and those that the matching misses.
+    """The smooth modes that outlive a slab, and those that the matching misses.
 
-    Next to nested slab solves it costs little, so they get more.
+    Next to nested slab solves they cost little, so those get more.
     """
-    if not plan.coarse:
+    if not plan.coarse or len(state.equation.imposed):
         return None
-    rate, fewest = 0.0 if is_robust else 1 / system.scale, 0
+    rate = 0.0 if is_robust else 1 / state.s
+    fewest = 0
     if partition.slabs > 1:
-        per_slab = partition.slabs / system.grid.end
+        per_slab = state.equation.scales.capacity * partition.slabs / state.grid.end
         if plan.nested:
-            rate, fewest = max(rate, 6 * per_slab), 12
-        elif partition.slabs > 4:
+            rate = max(rate, 6 * per_slab)
+            fewest = 12
+        elif partition.slabs > _FEW_SLABS:
             # With a robust matching, the control damps every mode at the rate 1 / s as well.
-            rate = max(rate, np.sqrt(max(4 * per_slab**2 - is_robust / system.scale**2, 0)))
-    most = (
-        32 if system.varies or long_steps(system, partition, plan) else 128 if plan.nested else 64
-    )
+            rate = max(rate, np.sqrt(max(4 * per_slab**2 - is_robust / state.s**2, 0)))
+    most = 128 if plan.nested else 64
+    if state.varies or long_steps(state, partition, plan):
+        most = _FEWEST_MODES
     return ModeLimits(rate, fewest, most) if rate else None
 
 
-def long_steps(system: KKTSystem, partition: Partition, plan: Plan) -> int:
+def long_steps(state: StateOperator, partition: Partition, plan: Plan) -> int:
     """The steps of the coarse level for transport: one for each slab, where that is needed."""
     count = min(partition.slabs, _MOST_LONG_STEPS, partition.steps // 2)
-    is_transport = not system.equation.symmetric and not (system.is_linearised or system.is_held)
-    outlives_slab = 2 * system.scale * partition.slabs > system.grid.end
-    return count if plan.coarse and is_transport and outlives_slab and count > 4 else 0
+    is_transport = not state.equation.symmetric and state.jacobian is None
+    outlives_slab = 2 * state.s * state.equation.scales.capacity * partition.slabs > state.grid.end
+    is_needed = plan.coarse and not plan.learns and is_transport and outlives_slab
+    return count if is_needed and count > _FEW_SLABS else 0

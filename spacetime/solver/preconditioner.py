@@ -1,8 +1,13 @@
 """The Schwarz preconditioner, put together as a plan says."""
 
-from spacetime.kkt.operator import Blocks, KKTOperator
+from dataclasses import dataclass
+
+from spacetime.kernels.steps import Cycle
+from spacetime.kkt.operator import KKTOperator
+from spacetime.kkt.system import KKTSystem
 from spacetime.krylov.base import Operator
 from spacetime.parallel.partition import Partition
+from spacetime.preconditioners.basis import CoarseBasis, LearnedBasis
 from spacetime.preconditioners.coarse import CoarseLevel
 from spacetime.preconditioners.long_steps import LongStepLevel
 from spacetime.preconditioners.matching import Matching
@@ -10,45 +15,86 @@ from spacetime.preconditioners.modes import smooth_modes
 from spacetime.preconditioners.presb import FactoredPreconditioner
 from spacetime.preconditioners.schur import SlabMinres
 from spacetime.preconditioners.schwarz import Schwarz
-from spacetime.preconditioners.state_solver import StateSolvers
-from spacetime.solver.plan import Plan, long_steps, mode_limits
+from spacetime.preconditioners.state_solver import StateSolvers, pinned
+from spacetime.solver.plan import Plan, long_steps, mode_limits, most_modes
+
+
+@dataclass
+class CoarseSpaces:
+    """The coarse bases, which serve one Newton step after another."""
+
+    learned: LearnedBasis | None = None
+    smooth: CoarseBasis | None = None
+
+    def learned_for(self, system: KKTSystem, partition: Partition) -> LearnedBasis:
+        """The basis that earlier steps have learned, with the room that this system leaves it."""
+        state = system.state
+        if self.learned is None:
+            self.learned = LearnedBasis(state, partition, 0)
+            if state.equation.flow:
+                self.learned.for_flow(state, pinned(state, state.linear_now(0)))
+        self.learned.most = most_modes(system)
+        return self.learned
 
 
 class Preconditioner:
     """``fixed`` applies each slab's block preconditioner once; ``apply`` may solve the slabs."""
 
     def __init__(
-        self, operator: KKTOperator, partition: Partition, plan: Plan, matching: Matching,
-    ) -> None:  # fmt: skip
-        blocks, system, dtype = operator.blocks, operator.blocks.system, plan.slab_dtype
-        blocks = blocks if blocks.dtype == dtype else Blocks(system, dtype)
-        H = StateSolvers(system, matching.shift, dtype, matching.follows_active_set)
+        self,
+        system: KKTSystem,
+        partition: Partition,
+        plan: Plan,
+        matching: Matching,
+        spaces: CoarseSpaces,
+    ) -> None:
+        state = system.state
+        dtype = plan.slab_dtype
+        solvers = StateSolvers(state, dtype, plan.direct, matching.shift)
+        H: dict[range, Cycle] = {
+            s: solvers.on(s, matching.shifts(s)) for s in partition.local_slabs
+        }
         self._comm = partition.everyone
 
         def once(slab: range) -> FactoredPreconditioner:
-            return FactoredPreconditioner(blocks, slab, matching, H.on(slab))
+            return FactoredPreconditioner(system, slab, dtype, matching, H[slab])
 
         def nested(slab: range) -> SlabMinres:
-            return SlabMinres(blocks, slab, H.on(slab))
+            return SlabMinres(system, slab, dtype, H[slab])
 
-        self._levels = [Schwarz(partition, once, system.layout.count, dtype, weighted=True)]
+        self._levels = [Schwarz(partition, once, state.layout.count, dtype, weighted=True)]
         if plan.nested:  # without the coarse level this is the paper's unweighted method
-            self._levels.append(Schwarz(partition, nested, system.layout.count, dtype, plan.coarse))
+            self._levels.append(Schwarz(partition, nested, state.layout.count, dtype, plan.coarse))
         self.fixed: Operator = self._levels[0].apply
         self.apply: Operator = self._levels[-1].apply
-
-        self.long_steps = long_steps(system, partition, plan)
+        operator = KKTOperator(system, partition, plan.krylov_dtype)
+        self.long_steps = long_steps(state, partition, plan) if matching.is_robust else 0
         if self.long_steps:
-            level = LongStepLevel(operator, partition, self.long_steps, dtype)
-            self.fixed, self.apply = level.around(self.fixed), level.around(self.apply)
+            self._surround(LongStepLevel(operator, partition, self.long_steps, dtype))
+        basis: CoarseBasis | None = None
+        if plan.learns:
+            basis = spaces.learned_for(system, partition)
+        elif limits := mode_limits(state, partition, plan, matching.is_robust):
+            basis = spaces.smooth = spaces.smooth or CoarseBasis(state, smooth_modes(state, limits))
+        self.coarse = None
+        if basis and (plan.learns or basis.count):
+            self.coarse = CoarseLevel(operator, partition, basis)
+            self._surround(self.coarse)
 
-        self.coarse_modes = 0
-        if limits := mode_limits(system, partition, plan, matching.is_robust):
-            modes = smooth_modes(system, limits)
-            self.coarse_modes = modes.shape[1]
-            if self.coarse_modes:
-                coarse = CoarseLevel(operator, partition, modes)
-                self.fixed, self.apply = coarse.around(self.fixed), coarse.around(self.apply)
+    def _surround(self, level: CoarseLevel | LongStepLevel) -> None:
+        self.fixed = level.around(self.fixed)
+        self.apply = level.around(self.apply)
+
+    @property
+    def coarse_modes(self) -> int:
+        """The modes of the second level."""
+        return self.coarse.basis.count if self.coarse else 0
+
+    @property
+    def failed_slab_solves(self) -> int:
+        """How many inner solves of any rank fell short of their tolerance."""
+        solvers = (solver for level in self._levels for _, solver in level.solvers)
+        return int(self._comm.total(sum(getattr(solver, "failures", 0) for solver in solvers)))
 
     def take_block_applications(self) -> int:
         """Those since the last call; in each application the busiest slab of any rank counts."""

@@ -40,8 +40,6 @@ class MeshTable(Table):
     def _is_a_box_or_a_file(self) -> Self:
         if self.file and (self.cells or self.lower or self.upper):
             raise KeyFault("file", "does not go with cells, lower or upper, which describe a box")
-        if self.file and self.simplices:
-            raise KeyFault("simplices", "splits a box, and does not go with mesh.file")
         if self.file:
             return self
         if self.cells is None:

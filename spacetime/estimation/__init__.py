@@ -1,1 +1,0 @@
-"""Estimating a coefficient of the heat or transport equation from measurements."""

@@ -1,0 +1,122 @@
+"""Symmetric operators that act on each step alone: the parts of Q and of G."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+
+from spacetime.arrays import Array, Matrix
+from spacetime.kernels import vectors
+from spacetime.kernels.matrices import BatchedMatrix
+from spacetime.kernels.steps import StepMatrices
+from spacetime.kkt.state import Series, StateOperator
+
+# Called as (chunk, x, out, sign, base): sets out = base + sign · (operator x) on one chunk.
+ChunkProduct = Callable[[int, Array, Array, float, Array], None]
+
+
+class Basis(Protocol):
+    """Some spatial vectors Z, ``[own free dof, mode]``."""
+
+    vectors: Array
+
+    def project(self, matrix: Matrix) -> Array:
+        """Zᵀ matrix Z."""
+
+
+class Block(Protocol):
+    """It is known on a rank's steps and their overlap."""
+
+    @property
+    def varies(self) -> bool:
+        """Whether the steps differ by more than a factor."""
+
+    def on(self, steps: range, dtype: np.dtype) -> ChunkProduct:
+        """Its product on a run of steps."""
+
+    def projected(self, basis: Basis, steps: range) -> list[Array]:
+        """Its Galerkin projection in each step. Equal steps share one array."""
+
+
+def times_weights(matrix: Array, weights: Array) -> list[Array]:
+    """A dense matrix times each weight, with one array for each distinct weight."""
+    scaled = {weight: weight * matrix for weight in set(weights)}
+    return [scaled[weight] for weight in weights]
+
+
+@dataclass(frozen=True, eq=False)
+class Weighted:
+    """One sparse matrix, with a weight for each step."""
+
+    state: StateOperator
+    matrix: Matrix
+    weights: Array
+    varies = False
+
+    def on(self, steps: range, dtype: np.dtype) -> ChunkProduct:
+        """Its product on a run of steps."""
+        product = self.state.product(self.matrix, dtype)
+        weights = self.state.in_lanes(self.weights, steps, dtype)
+        return lambda chunk, x, out, sign, base: product.apply(x, out, sign * weights[chunk], base)
+
+    def projected(self, basis: Basis, steps: range) -> list[Array]:
+        """Its Galerkin projection in each step."""
+        return times_weights(basis.project(self.matrix), self.weights[steps.start : steps.stop])
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """Sᵀ diag(weights[step]) S, for a matrix S from the free dofs to some values."""
+
+    state: StateOperator
+    matrix: Matrix  # with a column for each of this rank's free dofs
+    weights: Array  # [step, value], from the step ``first`` on
+    first: int
+    varies = True
+
+    def on(self, steps: range, dtype: np.dtype) -> ChunkProduct:
+        """Its product on a run of steps."""
+        sample = BatchedMatrix(self.matrix, dtype)
+        spread = BatchedMatrix(self.matrix.T, dtype)
+        weights = self.state.pack(self.weights[steps.start - self.first :][: len(steps)], dtype)
+        layout = self.state.layout
+
+        def apply(chunk: int, x: Array, out: Array, sign: float, base: Array) -> None:
+            spread.apply(weights[chunk] * layout.sum(sample @ x), out, sign, base)
+
+        return apply
+
+    def projected(self, basis: Basis, steps: range) -> list[Array]:
+        """Its Galerkin projection in each step."""
+        sampled = self.state.layout.sum(self.matrix @ basis.vectors)
+        roots = (np.sqrt(self.weights[step - self.first])[:, None] * sampled for step in steps)
+        return [root.T @ root for root in roots]
+
+
+@dataclass(frozen=True, eq=False)
+class Stepwise:
+    """A sparse matrix for each step."""
+
+    state: StateOperator
+    series: Series
+    varies = True
+
+    def on(self, steps: range, dtype: np.dtype) -> ChunkProduct:
+        """Its product on a run of steps."""
+        state = self.state
+        matrices = StepMatrices(self.series.on(steps), [sp.csr_matrix(state.mass.shape)])
+        product = state.backend.stepping(matrices, dtype, state.layout)
+        carry = product.new_carry()
+        image = state.scratch("stepwise", dtype)
+
+        def apply(chunk: int, x: Array, out: Array, sign: float, base: Array) -> None:
+            product.apply(chunk, carry, x, image)
+            vectors.combine(1.0, base, sign, image, out)
+
+        return apply
+
+    def projected(self, basis: Basis, steps: range) -> list[Array]:
+        """Its Galerkin projection in each step."""
+        return [basis.project(self.series[step]) for step in steps]

@@ -1,0 +1,197 @@
+"""The inverse of R + D: a control's second derivative, with a diagonal from its bounds.
+
+An infinite entry of D holds that dof: the inverse is zero in its row and column.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+
+from spacetime.arrays import Array, Matrix
+from spacetime.backends.native.direct import Factorization
+from spacetime.kernels.lanes import LANES, pack, unpack
+from spacetime.kernels.shifted import shifted_chebyshev_step
+from spacetime.kkt.control_space import Part
+from spacetime.krylov.chebyshev import chebyshev_weights
+from spacetime.model.equation import decoupled
+from spacetime.parallel.communicator import Communicator
+
+_WELL_CONDITIONED = 60  # up to this condition number Chebyshev iteration beats a factorisation
+_MOST_FACTORISED = 200_000  # values of a control with a rate cost, over all steps
+
+
+def _held_solver(matrix: Matrix, shift: Array) -> Callable[[Array], Array]:
+    is_held = np.isinf(shift)
+    factors = Factorization(decoupled(matrix + sp.diags(np.where(is_held, 0, shift)), is_held))
+    return lambda b: factors.solve((b.T * ~is_held).T)
+
+
+def _without_flux(x: Array, inflows: Array, response: Array) -> Array:
+    """Columns of x less the multiple of ``response`` that carries their net flux."""
+    size = inflows @ response
+    return x - response * (inflows @ x) / np.where(size > 0, size, 1)
+
+
+class RowInverse:
+    """For a control whose rows are independent. It is symmetric, whatever its ``accuracy``."""
+
+    def __init__(self, part: Part, rows: range, shift: Array | None, accuracy: float) -> None:
+        """``shift`` is D as ``[row, dof]``."""
+        self._part = part
+        control = part.control
+        self._weights = part.weights[rows.start : rows.stop]
+        pinned = np.zeros(control.size) if control.pinned is None else control.pinned
+        self._shift = np.where(pinned, np.inf, 0.0)[None]
+        if shift is not None:
+            self._shift = self._shift + shift / self._weights[:, None]
+        low, high = part.spectrum
+        self._factors: dict[int, Callable[[Array], Array]] = {}
+        self._is_factorised = control.smoothing is not None or high > _WELL_CONDITIONED * low
+        self._is_factorised |= control.kind == "coefficient" and low < high
+        centre, weights = chebyshev_weights(low, high, 1 / 2 if self._is_factorised else accuracy)
+        self._polynomial = [np.array(three) for three in weights]
+        self._inverse_diagonal = 1 / (centre * (control.hessian.diagonal() + self._shift))
+        self._finite_shift = np.where(np.isinf(self._shift), 0, self._shift)
+        self._packed: dict[int, tuple[Array, Array]] = {}
+
+    @property
+    def varies(self) -> bool:
+        """Whether the rows differ by more than their weight."""
+        return len(self._shift) > 1
+
+    def _chebyshev(self, b: Array, shift: Array, inverse_diagonal: Array) -> Array:
+        matrix = self._part.hessian
+        arguments = matrix.pattern.indptr, matrix.pattern.columns, matrix.values
+        b = np.ascontiguousarray(b)
+        current = b * inverse_diagonal.reshape(len(b), -1)
+        previous = np.zeros_like(current)
+        for weights in self._polynomial:
+            shifted_chebyshev_step(
+                *arguments, shift, inverse_diagonal, weights, b, current, previous
+            )
+            current, previous = previous, current
+        return current
+
+    def _columns(self, row: int, b: Array) -> Array:
+        row = row if self.varies else 0
+        if self._is_factorised:
+            if row not in self._factors:
+                self._factors[row] = _held_solver(self._part.control.hessian, self._shift[row])
+            return self._factors[row](b)
+        diagonals = self._finite_shift[row], self._inverse_diagonal[row]
+        if b.shape[1] in (1, LANES) or not self._polynomial:
+            return self._chebyshev(b, *diagonals)
+        solved = np.array([self._chebyshev(chunk, *diagonals) for chunk in pack(b.T)])
+        return unpack(solved, b.shape[1]).T
+
+    def _lanes(self, chunk: int, b: Array) -> Array:
+        if not self.varies:
+            return self._columns(0, b)
+        lanes = b.shape[1]
+        rows = np.minimum(chunk * lanes + np.arange(lanes), len(self._shift) - 1)
+        if self._is_factorised:
+            return np.hstack([self._columns(r, b[:, [lane]]) for lane, r in enumerate(rows)])
+        if chunk not in self._packed:
+            shift = self._finite_shift[rows].T.copy()
+            self._packed[chunk] = shift, self._inverse_diagonal[rows].T.copy()
+        return self._chebyshev(b, *self._packed[chunk])
+
+    def _balanced(self, solve: Callable[[Array], Array], b: Array) -> Array:
+        if self._part.control.balance is None:
+            return solve(b)
+        inflows = self._part.control.balance[0]
+        response = solve(np.repeat(inflows[:, None], b.shape[1], axis=1))
+        return _without_flux(solve(b), inflows, response)
+
+    def columns(self, row: int, b: Array) -> Array:
+        """The inverse of one row, counted from the first and without its weight, times columns."""
+        return self._balanced(lambda given: self._columns(row, given), b)
+
+    def apply(self, chunk: int, b: Array) -> Array:
+        """The inverse times one chunk ``[dof, lane]``."""
+        lanes = b.shape[1]
+        weights = self._weights[chunk * lanes :][:lanes]
+        scales = np.r_[1 / weights, np.zeros(lanes - len(weights))]
+        return scales * self._balanced(lambda given: self._lanes(chunk, given), b)
+
+    def __call__(self, b: Array) -> Array:
+        """The inverse times ``[chunk, dof, lane]``."""
+        return np.array([self.apply(chunk, values) for chunk, values in enumerate(b)])
+
+
+class RateInverse:
+    """For a control with a cost on its rate. Every rank solves for all its steps."""
+
+    def __init__(
+        self, part: Part, comm: Communicator, shift: Array | None, accuracy: float
+    ) -> None:
+        """``shift`` is D on this rank's steps, as ``[row, dof]``."""
+        self._part = part
+        self._comm = comm
+        control = part.control
+        steps = len(part.weights)
+        self._shift = np.zeros((steps, control.size)) if shift is None else self._gathered(shift)
+        if control.pinned is not None:
+            self._shift[:, control.pinned] = np.inf
+        difference = sp.diags([-1.0, 1.0], [0, 1], (steps - 1, steps))
+        self._in_time = (part.rate_weight * difference.T @ difference).tocsr()
+        is_small = self._shift.size <= _MOST_FACTORISED
+        self._solve = self._factorised() if is_small else self._iterative(accuracy)
+        self._response = None
+        if control.balance:  # one constraint for each step
+            loads = np.eye(steps)[:, :, None] * control.balance[0]
+            self._response = np.array([self._solve(load) for load in loads])
+
+    def _gathered(self, own: Array) -> Array:
+        whole = np.zeros((len(self._part.weights), own.shape[1]))
+        whole[self._part.rows.start : self._part.rows.stop] = own
+        self._comm.add_up(whole)
+        return whole
+
+    def _factorised(self) -> Callable[[Array], Array]:
+        control = self._part.control
+        matrix = sp.kron(sp.diags(self._part.weights), control.hessian)
+        solve = _held_solver(matrix + sp.kron(self._in_time, control.mass), self._shift.ravel())
+        return lambda b: solve(b.ravel()).reshape(b.shape)
+
+    def _iterative(self, accuracy: float) -> Callable[[Array], Array]:
+        """Chebyshev iteration, preconditioned by each node's own tridiagonal system in time."""
+        part = self._part
+        control = part.control
+        is_free = np.isfinite(self._shift)
+        shift = np.where(is_free, self._shift, 0)
+        volumes = control.mass.diagonal()
+        bands = np.zeros((2, *shift.shape))
+        bands[0] = np.outer(part.weights, control.hessian.diagonal()) + shift
+        bands[0] += np.outer(self._in_time.diagonal(), volumes)
+        bands[1, :-1] = -part.rate_weight * volumes * is_free[:-1] * is_free[1:]
+        factor = scipy.linalg.cholesky_banded(bands.swapaxes(1, 2).reshape(2, -1), lower=True)
+        low, high = part.spectrum
+        mass_low, mass_high = part.mass_spectrum
+        centre, polynomial = chebyshev_weights(min(low, mass_low), max(high, mass_high), accuracy)
+
+        def relaxed(r: Array) -> Array:
+            solved = scipy.linalg.cho_solve_banded((factor, True), (r * is_free).T.ravel())
+            return solved.reshape(r.T.shape).T / centre
+
+        def solve(b: Array) -> Array:
+            current = previous = relaxed(b)
+            for kept, older, correction in polynomial:
+                image = part.weights[:, None] * (current @ control.hessian) + shift * current
+                step = relaxed(b - image - self._in_time @ (current @ control.mass))
+                current, previous = kept * current + older * previous + correction * step, current
+            return current
+
+        return solve
+
+    def __call__(self, b: Array) -> Array:
+        """The inverse times ``[chunk, dof, lane]``. Collective."""
+        part = self._part
+        x = self._solve(self._gathered(unpack(b, len(part.rows))))
+        if self._response is not None and part.control.balance:
+            inflows = part.control.balance[0]
+            multipliers = np.linalg.lstsq(self._response @ inflows, x @ inflows)[0]
+            x = x - np.tensordot(multipliers, self._response, 1)
+        return part.pack(x[part.rows.start : part.rows.stop])

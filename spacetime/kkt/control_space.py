@@ -1,0 +1,240 @@
+"""All the controls as one flat vector on a rank's steps, and their cost.
+
+A static control is whole on every rank, and the ranks of a slab hold the same values.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from spacetime.arrays import Array
+from spacetime.kernels.lanes import in_lanes, pack, unpack
+from spacetime.kernels.matrices import BatchedMatrix
+from spacetime.kkt.scaling import Scaling
+from spacetime.krylov.chebyshev import jacobi_spectrum
+from spacetime.model.control import Control
+from spacetime.model.model import Model
+from spacetime.parallel.halo import widened_steps
+from spacetime.parallel.partition import Partition
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """One control's place in the vector, where it is stored as ``[chunk, dof, lane]``."""
+
+    control: Control
+    rows: range
+    chunks: Array  # the row of each [chunk, lane]
+    start: int
+    weights: Array  # of all rows, in the scaled objective
+    rate_weight: float
+
+    @property
+    def lanes(self) -> int:
+        """The rows in one chunk."""
+        return self.chunks.shape[1]
+
+    @property
+    def stop(self) -> int:
+        """The end of its place."""
+        return self.start + self.chunks.size * self.control.size
+
+    def view(self, u: Array) -> Array:
+        """Its values in a flat vector."""
+        return u[self.start : self.stop].reshape(len(self.chunks), -1, self.lanes)
+
+    def by_row(self, u: Array) -> Array:
+        """Its values as ``[row, dof]``."""
+        return unpack(self.view(u), len(self.rows))
+
+    def pack(self, by_row: Array) -> Array:
+        """``[row, dof]`` to ``[chunk, dof, lane]``."""
+        return pack(by_row, np.float64, self.lanes)
+
+    def in_lanes(self, per_row: Array) -> Array:
+        """One number for each of all rows, as ``[chunk, 1, lane]``, with zeros for padding."""
+        return in_lanes(per_row[self.rows.start : self.rows.stop], np.float64, self.lanes)[:, None]
+
+    @cached_property
+    def mass(self) -> BatchedMatrix:
+        """Products with the matrix of the control's norm."""
+        return BatchedMatrix(self.control.mass, np.float64)
+
+    @cached_property
+    def hessian(self) -> BatchedMatrix:
+        """Products with the second derivative of one row's cost."""
+        return BatchedMatrix(self.control.hessian, np.float64)
+
+    @cached_property
+    def spectrum(self) -> tuple[float, float]:
+        """The range of the eigenvalues of that second derivative over its diagonal."""
+        return jacobi_spectrum(self.control.hessian)
+
+    @cached_property
+    def mass_spectrum(self) -> tuple[float, float]:
+        """The same for the matrix of the norm."""
+        return jacobi_spectrum(self.control.mass)
+
+
+def _times(matrix: BatchedMatrix, values: Array) -> Array:
+    return np.array([matrix @ chunk for chunk in values])
+
+
+class ControlSpace:
+    """Vectors of all controls. Padding lanes hold zeros."""
+
+    def __init__(self, model: Model, partition: Partition, scaling: Scaling) -> None:
+        self.partition = partition
+        self.comm = partition.comm
+        self.parts: list[Part] = []
+        self.size = 0
+        for control in model.controls:
+            rows = range(1) if control.is_static else partition.owned
+            chunks = np.zeros((1, 1), int) if control.is_static else model.grid.chunks(rows)
+            weights = control.weights / scaling.objective
+            rate_weight = control.rate_cost / scaling.tau / scaling.objective
+            self.parts.append(Part(control, rows, chunks, self.size, weights, rate_weight))
+            self.size = self.parts[-1].stop
+
+    def vector(self, values: Callable[[Part], Array | float]) -> Array:
+        """A vector from the values of each part, which are broadcast."""
+        u = np.empty(self.size)
+        for part in self.parts:
+            part.view(u)[...] = values(part)
+        return u
+
+    @cached_property
+    def is_used(self) -> Array:
+        """Which entries are no padding."""
+        return self.vector(lambda part: part.in_lanes(np.ones(len(part.weights)))) > 0
+
+    @cached_property
+    def is_counted(self) -> Array:
+        """Which entries this rank adds to a sum over all ranks."""
+        is_own = self.vector(lambda part: self.comm.rank == 0 or not part.control.is_static)
+        return self.is_used & (is_own > 0)
+
+    @cached_property
+    def is_pinned(self) -> Array:
+        """Which entries are always zero."""
+
+        def pinned(part: Part) -> Array | float:
+            return 0.0 if part.control.pinned is None else part.control.pinned[:, None]
+
+        return ~self.is_used | (self.vector(pinned) > 0)
+
+    def dot(self, first: Array, second: Array) -> float:
+        """The plain inner product over all ranks."""
+        return self.comm.total(float(first @ (second * self.is_counted)))
+
+    def part_sums(self, values: Array) -> Array:
+        """The sum over all ranks of each part's entries."""
+        counted = values * self.is_counted
+        return self.comm.sum([part.view(counted).sum() for part in self.parts])
+
+    @cached_property
+    def reference(self) -> Array:
+        """The controls that cost nothing, but for their gradients and rates."""
+        values = self.vector(lambda p: np.array([p.control.reference_at(r) for r in p.chunks]))
+        return values * self.is_used
+
+    @cached_property
+    def bounds(self) -> tuple[Array, Array]:
+        """The lower and the upper bounds. Both are zero for pinned entries."""
+        bounds = np.zeros((2, self.size))
+        for part in self.parts:
+            for chunk, rows in enumerate(part.chunks):
+                for side, values in zip(bounds, part.control.bounds_at(rows), strict=True):
+                    part.view(side)[chunk] = values
+        bounds[:, self.is_pinned] = 0
+        return bounds[0], bounds[1]
+
+    @cached_property
+    def volumes(self) -> Array:
+        """The weights of a norm that is about the root of twice the cost without derivatives."""
+
+        def diagonal(part: Part) -> Array:
+            control = part.control
+            volumes = control.mass.diagonal()[:, None]
+            return (control.beta or 1.0) * part.in_lanes(part.weights) * volumes
+
+        return self.vector(diagonal)
+
+    @cached_property
+    def diagonal(self) -> Array:
+        """About the diagonal of the cost's second derivative; 1 for padding."""
+
+        def diagonal(part: Part) -> Array:
+            own = part.in_lanes(part.weights) * part.control.hessian.diagonal()[:, None]
+            return own + 2 * part.rate_weight * part.control.mass.diagonal()[:, None]
+
+        return np.where(self.is_used, self.vector(diagonal), 1.0)
+
+    def _differences(self, part: Part, u: Array) -> tuple[Array, Array]:
+        """Each row less the one before it, and the next one less it; zero at the ends of time."""
+        wide, values = widened_steps(replace(self.partition, overlap=1), part.by_row(u))
+        changes = np.diff(values, axis=0, prepend=values[:1], append=values[-1:])
+        changes = changes[part.rows.start - wide.start :]
+        count = len(part.rows)
+        return part.pack(changes[:count]), part.pack(changes[1 : count + 1])
+
+    def hessian(self, du: Array) -> Array:
+        """The second derivative R of the cost, times a vector."""
+
+        def image(part: Part) -> Array:
+            values = part.in_lanes(part.weights) * _times(part.hessian, part.view(du))
+            if part.rate_weight:
+                entering, leaving = self._differences(part, du)
+                values += part.rate_weight * _times(part.mass, entering - leaving)
+            return values
+
+        return self.vector(image)
+
+    @cached_property
+    def _pull(self) -> Array:
+        def pull(part: Part) -> Array:
+            weights = part.control.beta * part.in_lanes(part.weights)
+            return weights * _times(part.mass, part.view(self.reference))
+
+        return self.vector(pull)
+
+    def gradient(self, u: Array) -> Array:
+        """The derivative of the cost."""
+        return self.hessian(u) - self._pull
+
+    def cost(self, u: Array) -> float:
+        """The cost of all controls, in the scaled objective."""
+
+        def density(part: Part) -> Array:
+            control = part.control
+            values = part.view(u)
+            distance = values - part.view(self.reference)
+            squares = control.beta * distance * _times(part.mass, distance)
+            if control.smoothing is not None:
+                squares += values * np.array([control.smoothing @ chunk for chunk in values])
+            squares *= part.in_lanes(part.weights)
+            if part.rate_weight:
+                changes = self._differences(part, u)[0]
+                squares += part.rate_weight * changes * _times(part.mass, changes)
+            return squares / 2
+
+        return float(self.part_sums(self.vector(density)).sum())
+
+    def balanced(self, u: Array) -> Array:
+        """The nearest controls with the net flux that an enclosed flow needs."""
+        u = u.copy()
+        for part in self.parts:
+            if part.control.balance:
+                inflows, wanted = part.control.balance
+                direction = inflows / part.control.mass.diagonal()
+                times = part.control.times[part.chunks]
+                excess = inflows @ part.view(u) - wanted(times.ravel()).reshape(times.shape)
+                size = inflows @ direction or 1.0
+                part.view(u)[...] -= direction[:, None] * excess[:, None] / size
+        return u * self.is_used
+
+    def admissible(self, u: Array) -> Array:
+        """The nearest controls within the bounds."""
+        return np.clip(u, *self.bounds)

@@ -1,0 +1,120 @@
+"""N: how a control enters the scaled state equation, and the gain G = N (R + D)⁻¹ Nᵀ."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from spacetime.arrays import Array, Matrix
+from spacetime.kernels.lanes import step_view
+from spacetime.kernels.matrices import BatchedSeries
+from spacetime.kkt.blocks import Basis, ChunkProduct, times_weights
+from spacetime.kkt.control_inverse import RowInverse
+from spacetime.kkt.control_space import Part
+from spacetime.kkt.state import FLOAT, Series, StateOperator
+from spacetime.parallel.partition import Partition
+
+
+@dataclass(frozen=True, eq=False)
+class Coupling:
+    """Its matrices have a row for each of this rank's free dofs.
+
+    With ``only_first``, the control acts in the very first step alone.
+    """
+
+    state: StateOperator
+    partition: Partition
+    part: Part
+    series: Series
+    only_first: bool = False
+    _products: dict[range | None, tuple[BatchedSeries, BatchedSeries]] = field(default_factory=dict)
+
+    def products(self, steps: range) -> tuple[BatchedSeries, BatchedSeries]:
+        """N and Nᵀ on a run of steps."""
+        key = steps if self.series.varies else None
+        if key not in self._products:
+            matrices = self.series.on(steps)
+            transposed = [matrix.T.tocsr() for matrix in matrices]
+            self._products[key] = BatchedSeries(matrices, FLOAT), BatchedSeries(transposed, FLOAT)
+        return self._products[key]
+
+    def add(self, u: Array, out: Array, sign: float = 1.0) -> None:
+        """Add ``sign · N u`` to a field, for the control's own values ``[chunk, dof, lane]``."""
+        owned = self.partition.owned
+        if self.only_first:
+            if owned.start == 0:
+                step_view(out, 0)[...] += sign * (self.series[0] @ u[0, :, 0])
+            return
+        product = self.products(owned)[0]
+        scales = self.state.in_lanes(np.full(owned.stop, sign), owned)
+        every_step = np.repeat(u[0], out.shape[2], axis=1) if self.part.control.is_static else None
+        for chunk, values in enumerate(out):
+            given = np.ascontiguousarray(u[chunk]) if every_step is None else every_step
+            product.apply(chunk, given, values, scales[chunk], values)
+
+    def transposed(self, q: Array) -> Array:
+        """Nᵀ q, in the shape of the control's own values. Collective."""
+        owned = self.partition.owned
+        if self.only_first:
+            loads = (owned.start == 0) * (self.series[0].T @ step_view(q, 0))[None, :, None]
+        else:
+            loads = np.empty((len(q), self.part.control.size, q.shape[2]))
+            for chunk, values in enumerate(q):
+                self.products(owned)[1].apply(chunk, np.asarray(values, FLOAT), loads[chunk])
+        if self.part.control.is_static:
+            return self.partition.everyone.sum(loads.sum(axis=(0, 2), keepdims=True))
+        return self.state.layout.sum(loads)
+
+
+@dataclass(frozen=True, eq=False)
+class Gain:
+    """G by its three factors, for a control whose steps are independent."""
+
+    coupling: Coupling
+    shift: Array | None  # D as [step, dof], from the step ``first`` on
+    first: int
+    accuracy: float
+    _inverses: dict[range, RowInverse] = field(default_factory=dict)
+
+    @property
+    def varies(self) -> bool:
+        """Whether the steps differ by more than a factor."""
+        return self.shift is not None or self.coupling.series.varies
+
+    def inverse(self, steps: range) -> RowInverse:
+        """(R + D)⁻¹ on a run of steps."""
+        if steps not in self._inverses:
+            rows = slice(steps.start - self.first, steps.stop - self.first)
+            shift = None if self.shift is None else self.shift[rows]
+            self._inverses[steps] = RowInverse(self.coupling.part, steps, shift, self.accuracy)
+        return self._inverses[steps]
+
+    def on(self, steps: range, dtype: np.dtype) -> ChunkProduct:
+        """Its product on a run of steps, in float64."""
+        assert dtype == FLOAT
+        N, transposed = self.coupling.products(steps)
+        inverse = self.inverse(steps)
+        state = self.coupling.state
+        load = np.empty((self.coupling.part.control.size, state.grid.lanes))
+
+        def apply(chunk: int, q: Array, out: Array, sign: float, base: Array) -> None:
+            transposed.apply(chunk, q, load)
+            control = inverse.apply(chunk, state.layout.sum(load))
+            N.apply(chunk, np.ascontiguousarray(control), out, sign, base)
+
+        return apply
+
+    def projected(self, basis: Basis, steps: range) -> list[Array]:
+        """Its Galerkin projection in each step."""
+        coupling = self.coupling
+        inverse = self.inverse(steps)
+        matrices: list[Matrix] = coupling.series.on(steps)
+        loads = [coupling.state.layout.sum(N.T @ basis.vectors) for N in matrices]
+
+        def gain(row: int) -> Array:
+            load = loads[row % len(loads)]
+            return load.T @ inverse.columns(row, load)
+
+        weights = 1 / coupling.part.weights[steps.start : steps.stop]
+        if not self.varies:
+            return times_weights(gain(0), weights)
+        return [weight * gain(row) for row, weight in enumerate(weights)]

@@ -1,0 +1,213 @@
+"""The derivatives of the optimality conditions at one point."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from spacetime.arrays import Array
+from spacetime.kkt.blocks import Block, ChunkProduct, Stepwise, Weighted
+from spacetime.kkt.control_inverse import RateInverse, RowInverse
+from spacetime.kkt.control_space import Part
+from spacetime.kkt.coupling import Coupling, Gain
+from spacetime.kkt.problem import Problem
+from spacetime.kkt.readings import Readings
+from spacetime.kkt.state import FLOAT, Series, StateOperator
+from spacetime.kkt.system import Coupled, KKTSystem, NodalGain
+from spacetime.parallel.halo import widened_steps
+
+# The accuracies of (R + D)⁻¹. With bounds a Newton step is inexact anyway.
+_EXACT = 10 * float(np.finfo(np.float64).eps)
+_WITH_BOUNDS = 1e-7
+_IN_PRECONDITIONER = 1e-2
+
+
+class Linearization:
+    """The Jacobian of c, and the Hessian of f + q · c. A linear model needs no point.
+
+    Without q the Hessian is that of Gauss and Newton, which leaves the curvature of c out. For an
+    estimated coefficient it always is.
+    """
+
+    def __init__(self, problem: Problem, y: Array | None = None, u: Array | None = None) -> None:
+        self.problem = problem
+        self.partition = problem.partition
+        self.state: StateOperator = problem.state
+        self.curvature: list[Block] = []
+        self._point = y, u
+        if problem.forms:
+            assert y is not None and u is not None
+            self.state = problem.state.linearised(problem.forms.jacobian(y, u))
+
+    @cached_property
+    def couplings(self) -> list[Coupling]:
+        """The parts of N. A control may have two: a linear one and one from the forms."""
+        problem = self.problem
+        couplings = list(problem.couplings)
+        y, u = self._point
+        if problem.forms and y is not None and u is not None:
+            found = dict(problem.forms.couplings(y, u))
+            for part in problem.controls.parts:
+                is_initial = part.control.into_initial is not None
+                if part in found:
+                    own = [self.state.layout.rows(matrix) for matrix in found[part].matrices]
+                    series = Series(own, found[part].first)
+                    if is_initial:  # only the first rank has it, so it joins the linear part
+                        place = [coupling.part for coupling in couplings].index(part)
+                        series = Series([series[0] + couplings[place].series[0]])
+                        couplings[place] = replace(couplings[place], series=series)
+                    else:
+                        couplings.append(Coupling(self.state, self.partition, part, series))
+        return couplings
+
+    def with_curvature(self, q: Array) -> "Linearization":
+        """The same with the second derivative of q · c in the Hessian."""
+        forms = self.problem.forms
+        y, u = self._point
+        if forms is None or forms.designs or y is None or u is None:
+            return self
+        other = object.__new__(Linearization)
+        vars(other).update(vars(self))
+        vars(other).pop("_curvature_products", None)
+        series = forms.curvature(y, u, q)
+        other.curvature = [Stepwise(self.state, series)] if series else []
+        return other
+
+    @cached_property
+    def _curvature_products(self) -> list[ChunkProduct]:
+        return [block.on(self.partition.owned, FLOAT) for block in self.curvature]
+
+    def hessian(self, dy: Array, du: Array) -> tuple[Array, Array]:
+        """The Hessian times a step."""
+        by_state, by_control = self.problem.hessian(dy, du)
+        for product in self._curvature_products:
+            for chunk, out in enumerate(by_state):
+                product(chunk, dy[chunk], out, 1.0, out)
+        return by_state, by_control
+
+    def add_forces(self, du: Array, out: Array, sign: float = 1.0) -> None:
+        """Add ``sign · N du`` to a field."""
+        for coupling in self.couplings:
+            coupling.add(coupling.part.view(du), out, sign)
+
+    def loads(self, q: Array) -> Array:
+        """Nᵀ q."""
+        loads = np.zeros(self.problem.controls.size)
+        for coupling in self.couplings:
+            coupling.part.view(loads)[...] += coupling.transposed(q)
+        return loads
+
+    def jacobian(self, dy: Array, du: Array) -> Array:
+        """E dy - N du."""
+        image = self.state.apply(self.partition, dy)
+        self.add_forces(du, image, -1.0)
+        return image
+
+    def adjoint(self, q: Array) -> tuple[Array, Array]:
+        """Eᵀ q and -Nᵀ q."""
+        return self.state.apply(self.partition, q, forward=False), -self.loads(q)
+
+
+class Elimination:
+    """The controls as functions of the adjoint, for a diagonal D added to their Hessian R."""
+
+    def __init__(self, linearization: Linearization, shift: Array | None = None) -> None:
+        self.linearization = linearization
+        self.shift = shift
+        self._problem = linearization.problem
+        self._inverses: dict[Part, Callable[[Array], Array]] = {}
+
+    def _shift_of(self, part: Part) -> Array | None:
+        if self.shift is None or not part.control.has_inequalities:
+            return None
+        return part.by_row(self.shift)
+
+    def _accuracy(self, part: Part) -> float:
+        return _WITH_BOUNDS if self._shift_of(part) is not None else _EXACT
+
+    def _inverse(self, part: Part) -> Callable[[Array], Array]:
+        shift = self._shift_of(part)
+
+        def make() -> Callable[[Array], Array]:
+            if part.rate_weight:
+                return RateInverse(part, self._problem.partition.comm, shift, self._accuracy(part))
+            return RowInverse(part, part.rows, shift, self._accuracy(part))
+
+        if part not in self._inverses:
+            lasting = shift is None
+            state = self._problem.state
+            self._inverses[part] = state.shared(part, make, lasting=True) if lasting else make()
+        return self._inverses[part]
+
+    def solve(self, loads: Array) -> Array:
+        """(R + D)⁻¹ times a vector of the control space."""
+        return self._problem.controls.vector(lambda part: self._inverse(part)(part.view(loads)))
+
+    def _coupling(self, part: Part) -> Coupling:
+        return next(c for c in self.linearization.couplings if c.part is part)
+
+    def _sparse_gain(self, part: Part) -> Weighted:
+        state = self._problem.state
+        assert part.control.region_mass is not None
+        weights = state.s**2 / (part.control.beta * part.weights)
+        return Weighted(state, state.on_free(part.control.region_mass), weights)
+
+    def _coupled_gain(self, part: Part) -> Coupled:
+        def apply(q: Array) -> Array:
+            coupling = self._coupling(part)
+            image = np.zeros_like(q)
+            coupling.add(self._inverse(part)(coupling.transposed(q)), image)
+            return image
+
+        return apply
+
+    def _nodal(self, part: Part, shift: Array | None, first: int) -> NodalGain | None:
+        control = part.control
+        if not control.is_plain:
+            return None
+        openness = None
+        if shift is not None:
+            equation = self._problem.model.equation
+            own = np.outer(part.weights[first:][: len(shift)], control.hessian.diagonal())
+            openness = np.zeros((len(shift), equation.size))
+            openness[:, control.dofs] = own / (own + shift)
+            openness = openness[:, equation.free]
+        return NodalGain(self._sparse_gain(part), control.kind == "distributed", openness)
+
+    def system(self) -> KKTSystem:
+        """What remains for state and adjoint."""
+        problem = self._problem
+        state = self.linearization.state
+        observations = problem.observations + self.linearization.curvature
+        exact = KKTSystem(state, observations, [])
+        local = KKTSystem(state, observations + [r.lumped for r in problem.readings], [])
+        exact.coupled_observations = [_sensor_product(readings) for readings in problem.readings]
+        for part in problem.controls.parts:
+            control = part.control
+            if control.is_static or control.rate_cost or control.kind == "coefficient":
+                exact.coupled_gains.append(self._coupled_gain(part))
+                continue
+            shift = self._shift_of(part)
+            wide = part.rows
+            if shift is not None:
+                wide, shift = widened_steps(problem.partition, shift)
+            if control.is_plain and shift is None:
+                exact.gains.append(self._sparse_gain(part))
+                local.gains.append(exact.gains[-1])
+            else:
+                for system, accuracy in (
+                    (exact, self._accuracy(part)),
+                    (local, _IN_PRECONDITIONER),
+                ):
+                    system.gains.append(Gain(self._coupling(part), shift, wide.start, accuracy))
+            local.nodal = self._nodal(part, shift, wide.start) if len(local.gains) == 1 else None
+        is_same = exact.gains == local.gains and not (problem.readings or exact.coupled_gains)
+        if is_same:
+            return local
+        exact.approximation = local
+        return exact
+
+
+def _sensor_product(readings: Readings) -> Coupled:
+    return lambda y: readings.spread(readings.weight * readings.sample(y))

@@ -1,0 +1,155 @@
+"""A model on a rank's steps: minimise f(y, u) subject to c(y, u) = 0, both scaled.
+
+States y and multipliers q are fields ``[chunk, own free dof, lane]``, and u is a vector of the
+``ControlSpace``. Methods are collective unless they say otherwise.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from spacetime.arrays import Array, Matrix
+from spacetime.backends.interface import Backend
+from spacetime.kernels.lanes import clear_padding
+from spacetime.kkt.blocks import Block, ChunkProduct, Weighted
+from spacetime.kkt.control_space import ControlSpace, Part
+from spacetime.kkt.coupling import Coupling
+from spacetime.kkt.nonlinear import Forms, initial_state
+from spacetime.kkt.readings import Readings
+from spacetime.kkt.rhs import add_forcing, add_targets, from_initial
+from spacetime.kkt.scaling import scaling_of
+from spacetime.kkt.state import FLOAT, Series, StateOperator
+from spacetime.model.data import at_time
+from spacetime.model.model import Model
+from spacetime.model.term import SensorTerm
+from spacetime.parallel.partition import Partition
+
+
+class Problem:
+    """The residuals of the optimality conditions. ``Linearization`` has their derivatives."""
+
+    def __init__(self, model: Model, partition: Partition, backend: Backend) -> None:
+        self.model = model
+        self.partition = partition
+        self.scaling = scaling = scaling_of(model)
+        self.state = state = StateOperator(model, backend, scaling.s)
+        self.controls = ControlSpace(model, partition, scaling)
+        self.rhs = state.fields(partition.owned)
+        with partition.everyone.together():  # bad data must show before any message is sent
+            wide = partition.widened(partition.owned)
+            for step in range(max(wide.start - 1, 0), wide.stop) if state.varies else [0]:
+                state.now(step)
+            add_targets(state, scaling, partition.owned, self.rhs[0])
+            add_forcing(model, partition.owned, scaling.s, self.rhs[1])
+        self.readings = [
+            Readings(term, state, partition, scaling.objective)
+            for term in model.terms
+            if isinstance(term, SensorTerm)
+        ]
+        self.forms = None if model.is_linear else Forms(state, self.controls)
+
+    @cached_property
+    def observations(self) -> list[Block]:
+        """The second derivative by the state of each field term."""
+        blocks: list[Block] = []
+        for term in self.model.field_terms:
+            weights = term.weights.copy()
+            weights[-1] += term.terminal_weight
+            if weights.any():
+                matrix = self.state.on_free(term.matrix)
+                blocks.append(Weighted(self.state, matrix, weights / self.scaling.objective))
+        return blocks
+
+    @cached_property
+    def _observe(self) -> list[ChunkProduct]:
+        return [block.on(self.partition.owned, FLOAT) for block in self.observations]
+
+    def _linear_coupling(self, part: Part) -> Coupling | None:
+        control = part.control
+        grid = self.model.grid
+
+        def scaled(matrix: Matrix) -> Matrix:
+            return self.scaling.s * matrix[self.model.equation.own_free]
+
+        if control.into_initial is not None:
+            series = Series([scaled(from_initial(self.model) @ control.into_initial)])
+            return Coupling(self.state, self.partition, part, series, only_first=True)
+        if control.coupling is None:
+            return None
+        steps = self.partition.widened(self.partition.owned)
+        times = grid.control_times(np.array(steps if callable(control.coupling) else steps[:1]))
+        series = Series([scaled(at_time(control.coupling, t)) for t in times], steps.start)
+        return Coupling(self.state, self.partition, part, series)
+
+    @cached_property
+    def couplings(self) -> list[Coupling]:
+        """How the controls enter the linear part of the equation."""
+        return [c for c in map(self._linear_coupling, self.controls.parts) if c is not None]
+
+    def initial_state(self, u: Array | None) -> Array:
+        """The state at t = 0 on all dofs. Not collective."""
+        return initial_state(self.state, self.controls, u)
+
+    def first_control(self) -> Array:
+        """The admissible controls nearest to their references."""
+        controls = self.controls
+        return controls.balanced(controls.admissible(controls.reference))
+
+    def first_state(self, u: Array) -> Array:
+        """The initial state in every step."""
+        y = self.state.field(self.partition.owned)
+        y[...] = self.initial_state(u)[self.model.equation.own_free, None]
+        clear_padding(y, len(self.partition.owned))
+        return y
+
+    def constraint(self, y: Array, u: Array) -> Array:
+        """The residual c of the state equation."""
+        residual = self.state.apply(self.partition, y)
+        residual -= self.rhs[1]
+        for coupling in self.couplings:
+            coupling.add(coupling.part.view(u), residual, -1.0)
+        if self.forms:
+            self.forms.add_value(y, u, residual)
+        return residual
+
+    def _initial_parts(self) -> list[tuple[Part, Matrix]]:
+        parts = ((part, part.control.into_initial) for part in self.controls.parts)
+        return [(part, matrix) for part, matrix in parts if matrix is not None]
+
+    def _terms(self, y: Array, u: Array, with_data: bool) -> tuple[Array, Array]:
+        """The derivative of the terms; without their data it is their second one times (y, u)."""
+        by_state = -self.rhs[0] if with_data else np.zeros_like(y)
+        for chunk, out in enumerate(by_state):
+            for observe in self._observe:
+                observe(chunk, y[chunk], out, 1.0, out)
+        model = self.model
+        parts = self._initial_parts()
+        change = np.zeros(model.equation.size)
+        for part, matrix in parts:
+            change += matrix @ part.by_row(u)[0]
+        by_initial = np.zeros(model.equation.size)
+        for readings in self.readings:
+            misses = readings.sample(y) + readings.from_initial @ change
+            misses = readings.weight * (misses + readings.offset if with_data else misses)
+            by_state += readings.spread(misses)
+            by_initial += readings.from_initial.T @ misses
+        for term in model.field_terms if parts else ():
+            if term.initial_weight:
+                miss = self.initial_state(u) - model.at(term.target, 0.0) if with_data else change
+                layout = model.equation.layout
+                image = layout.gather((term.matrix @ miss)[layout.own])
+                by_initial += term.initial_weight / self.scaling.objective * image
+        by_control = np.zeros(self.controls.size)
+        for part, matrix in parts:
+            part.view(by_control)[0, :, 0] = matrix.T @ by_initial
+        return by_state, by_control
+
+    def gradient(self, y: Array, u: Array) -> tuple[Array, Array]:
+        """The derivatives of f by the state and by the controls."""
+        by_state, by_control = self._terms(y, u, with_data=True)
+        return by_state, by_control + self.controls.gradient(u)
+
+    def hessian(self, dy: Array, du: Array) -> tuple[Array, Array]:
+        """The second derivative of f, times a step."""
+        by_state, by_control = self._terms(dy, du, with_data=False)
+        return by_state, by_control + self.controls.hessian(du)

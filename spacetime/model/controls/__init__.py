@@ -1,0 +1,1 @@
+"""The kinds of control, one in each module. ``model.build`` finds them by name."""

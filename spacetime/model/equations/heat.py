@@ -1,0 +1,46 @@
+"""The heat equation, capacity (y' + wind · ∇y) - ∇ · diffusion ∇y + reaction y = f, on Q1 or P1."""
+
+from spacetime.arrays import Matrix
+from spacetime.errors import InputError
+from spacetime.fem.assembly import derivative_matrix, mass_matrix
+from spacetime.fem.space import linear_space
+from spacetime.model.data import StateSpace
+from spacetime.model.equation import Equation, Setting, remembered, solver_order, time_mean
+from spacetime.model.equations import diffusion
+
+
+def build(setting: Setting) -> Equation:
+    """The equation on a mesh."""
+    space = linear_space(setting.mesh)
+    state = StateSpace(space)
+    mass = mass_matrix(space)
+    diffusive = diffusion.diffusion_operator(setting, state)
+    has_wind = bool(setting.materials["wind"].pieces)
+
+    def with_wind(t: float) -> Matrix:
+        return diffusive(t) + derivative_matrix(space, space, setting.materials.transport(t))
+
+    fixed, fixed_values = setting.conditions.fixed(state)
+    imposed = setting.conditions.imposed(state, fixed)
+    free = solver_order(mass, fixed, space)
+    if not len(free):
+        raise InputError("mesh: every node has a Dirichlet value; use more cells")
+    scales = diffusion.scales(setting)
+    laplacian = time_mean(diffusive, setting.times)
+    if scales.growth:
+        laplacian = laplacian + scales.growth * mass
+    equation = Equation(
+        state=state,
+        mass=mass,
+        inertia=diffusion.inertia(setting, state, mass),
+        stiffness=remembered(with_wind, setting.varies) if has_wind else diffusive,
+        free=free,
+        fixed=fixed,
+        fixed_values=fixed_values,
+        loads=diffusion.loads(setting, state, mass),
+        coarsening=diffusion.nodal_coarsening(state, laplacian, free, imposed),
+        scales=scales,
+        varies=setting.varies,
+        symmetric=not has_wind,
+    )
+    return equation.with_imposed(imposed, setting.grid)

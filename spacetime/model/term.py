@@ -1,0 +1,37 @@
+"""The terms of the objective as the solver sees them. Matrices have a column for every dof."""
+
+from dataclasses import dataclass
+
+from spacetime.arrays import Array, Matrix
+from spacetime.model.data import NodalData
+
+
+@dataclass(frozen=True, eq=False)
+class FieldTerm:
+    """Σ_k weights[k] / 2 |y_k - target|²_Q, with more such terms at the start and at the end."""
+
+    key: str
+    matrix: Matrix
+    measure: float  # this rank's part of the length, area or volume that is observed
+    weights: Array
+    target: NodalData | None = None
+    initial_weight: float = 0.0
+    terminal_weight: float = 0.0
+    terminal_target: NodalData | None = None
+    observed: Array | None = None  # the nodes of its cells or facets
+
+
+@dataclass(frozen=True, eq=False)
+class SensorTerm:
+    """weight / 2 times the mean squared miss of some readings."""
+
+    key: str
+    weight: float
+    sensors: Matrix  # from the dofs to the distinct places
+    points: Array  # of those places
+    sensor: Array  # of each reading
+    steps: Array  # of each reading, with a fraction between steps; the initial state is step -1
+    values: Array
+
+
+Term = FieldTerm | SensorTerm

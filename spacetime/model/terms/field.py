@@ -1,0 +1,56 @@
+"""A term that observes the state, or derivatives of it, on cells or on facets."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from spacetime.case import schema
+from spacetime.fem.assembly import facet_mass_matrix
+from spacetime.fem.sampling import sample_cells, sample_facets
+from spacetime.mesh.selection import select_cells, select_facets
+from spacetime.model.control import cell_mass
+from spacetime.model.data import NodalData
+from spacetime.model.equation import Equation
+from spacetime.model.term import FieldTerm
+from spacetime.model.terms.quantities import derivative_matrix
+from spacetime.model.time_grid import TimeGrid
+
+
+def build(
+    key: str,
+    table: schema.Term,
+    equation: Equation,
+    grid: TimeGrid,
+    data: Callable[[object, str], NodalData | None],
+) -> FieldTerm:
+    """The term of one table. ``data`` turns a target and its key into nodal values."""
+    state = equation.state
+    assert state is not None
+    space = state.space
+    order = 2 * space.degree
+    is_state = table.quantity == "state"
+    if table.on is not None:
+        facets = space.mesh.selectable[select_facets(space.mesh, table.on)]
+        observed = space.facet_dofs(facets)
+        mass = state.square(facet_mass_matrix(space, facets))
+        rule = None if is_state else sample_facets(space, facets, order, gradients=True)
+    else:
+        mask = select_cells(space.mesh, table.region)
+        observed = state.cell_nodes(mask)
+        mass = cell_mass(equation, mask)
+        rule = None if is_state else sample_cells(space, order, mask, gradients=True)
+    target = data(table.target, f"{key}.target")
+    terminal_target = target
+    if table.terminal_target:
+        terminal_target = data(table.terminal_target, f"{key}.terminal_target")
+    return FieldTerm(
+        key=key,
+        matrix=mass if rule is None else derivative_matrix(table.quantity, state, rule),
+        measure=float(np.sum(equation.layout.rows(mass).data)) / state.components,
+        weights=table.weight * grid.tau * grid.state_weights,
+        target=target,
+        initial_weight=table.weight * grid.tau * (1 - grid.theta),
+        terminal_weight=table.terminal_weight,
+        terminal_target=terminal_target,
+        observed=observed,
+    )

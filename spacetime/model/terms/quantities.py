@@ -1,0 +1,55 @@
+"""The matrix Q of each quantity that a term can observe, on cells or on facets."""
+
+from collections.abc import Callable
+from itertools import combinations, product
+
+import scipy.sparse as sp
+
+from spacetime.arrays import Matrix
+from spacetime.fem.sampling import Basis, Sampling
+from spacetime.model.data import StateSpace
+
+
+def _of(state: StateSpace, basis: Basis | None, component: int) -> Matrix:
+    """From all dofs to one component's values, or derivatives, at the points."""
+    assert basis is not None
+    matrix = basis.matrix
+    entries = matrix.data, matrix.indices + component * basis.size, matrix.indptr
+    return sp.csr_matrix(entries, (matrix.shape[0], state.size))
+
+
+def _gradient(state: StateSpace, rule: Sampling) -> list[Matrix]:
+    return [_of(state, basis, i) for basis in rule.gradient for i in range(state.components)]
+
+
+def _vorticity(state: StateSpace, rule: Sampling) -> list[Matrix]:
+    return [
+        _of(state, rule.gradient[i], j) - _of(state, rule.gradient[j], i)
+        for i, j in combinations(range(state.components), 2)
+    ]
+
+
+def _dissipation(state: StateSpace, rule: Sampling) -> list[Matrix]:
+    return [
+        _of(state, rule.gradient[i], j) + _of(state, rule.gradient[j], i)
+        for i, j in product(range(state.components), repeat=2)
+    ]
+
+
+def _flux(state: StateSpace, rule: Sampling) -> list[Matrix]:
+    return [_of(state, rule.normal_slope, i) for i in range(state.components)]
+
+
+# The linear functions of the miss whose squares add up to each quantity of its derivatives.
+_PARTS: dict[str, Callable[[StateSpace, Sampling], list[Matrix]]] = {
+    "gradient": _gradient,
+    "vorticity": _vorticity,
+    "dissipation": _dissipation,
+    "flux": _flux,
+}
+
+
+def derivative_matrix(quantity: str, state: StateSpace, rule: Sampling) -> Matrix:
+    """Q for a quantity other than the state itself."""
+    first, *others = map(rule.gram, _PARTS[quantity](state, rule))
+    return sum(others, first)

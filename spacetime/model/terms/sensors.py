@@ -1,0 +1,76 @@
+"""A term that compares the state with a table of readings."""
+
+import logging
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse as sp
+
+from spacetime.arrays import Array
+from spacetime.case.readings import Readings, read_readings
+from spacetime.errors import InputError
+from spacetime.fem.locate import sampling_matrix
+from spacetime.model.data import StateSpace
+from spacetime.model.term import SensorTerm
+from spacetime.model.time_grid import TimeGrid
+
+log = logging.getLogger(__name__)
+
+_ON_BOUNDARY = 1e-3  # of a cell, for coordinates that were rounded
+_LATE = 1e-6  # of the end time, likewise
+
+
+def _require(readings: Readings, is_fine: Array, fault: str) -> None:
+    if not is_fine.all():
+        first = np.argmin(is_fine)
+        cells = (f"{name} = {column[first]:g}" for name, column in readings.columns.items())
+        raise InputError(f"row {readings.rows[first]}: {fault} ({', '.join(cells)})")
+
+
+def _experiments(readings: Readings, count: int) -> Array:
+    columns = readings.columns
+    if "t" in columns:
+        is_same = columns["t"] == columns["t"][0]
+        _require(readings, is_same, "the time changes, but the case is steady")
+    if count > 1 and "experiment" not in columns:
+        raise InputError(f"needs a column 'experiment' for the {count} sources")
+    numbers = columns.get("experiment", np.ones(len(readings.rows)))
+    is_known = np.isin(numbers, np.arange(1, count + 1))
+    _require(readings, is_known, f"experiments count from 1 to {count}")
+    return numbers - 1
+
+
+def _steps(readings: Readings, grid: TimeGrid, key: str) -> Array:
+    if "t" not in readings.columns:
+        ignored = f"; ignored columns: {', '.join(readings.ignored)}" if readings.ignored else ""
+        log.warning("%s: there is no column t, so the readings are of the end time%s", key, ignored)
+    times = readings.columns.get("t", np.full(len(readings.rows), grid.end))
+    is_within = (times >= 0) & (times <= grid.end * (1 + _LATE))
+    _require(readings, is_within, f"the time is not within 0 to {grid.end:g}")
+    return np.minimum(times / grid.tau, grid.steps).round(9) - 1
+
+
+def _term(key: str, path: Path, weight: float, state: StateSpace, grid: TimeGrid) -> SensorTerm:
+    axes = "xyz"[: state.space.mesh.dimension]
+    if state.components > 1:
+        raise InputError("sensors read a scalar state, and this one is a vector")
+    readings = read_readings(path, len(axes))
+    for extra in set("xyz") & readings.columns.keys() - set(axes):
+        column = readings.columns[extra]
+        _require(readings, column == column[0], f"{extra} changes, but the mesh has no {extra}")
+    places = np.column_stack([readings.columns[axis] for axis in axes])
+    points, sensor = np.unique(places, axis=0, return_inverse=True)
+    sensor = sensor.ravel()
+    matrix, is_inside = sampling_matrix(state.space, points, _ON_BOUNDARY)
+    _require(readings, is_inside[sensor], "the sensor lies outside the domain")
+    steps = _experiments(readings, grid.steps) if grid.is_steady else _steps(readings, grid, key)
+    values = readings.columns["value"]
+    return SensorTerm(key, weight, sp.csr_matrix(matrix), points, sensor, steps, values)
+
+
+def build(key: str, path: Path, weight: float, state: StateSpace, grid: TimeGrid) -> SensorTerm:
+    """The term of the file that ``key`` names. Between steps the state is interpolated linearly."""
+    try:
+        return _term(key, path, weight, state, grid)
+    except InputError as error:
+        raise InputError(f"{key}: {path}: {error}") from None

@@ -1,1 +1,0 @@
-"""Control problems from case files, as the optimizers see them."""

@@ -1,0 +1,180 @@
+"""A model on the interface of ``ConstrainedProblem``, for the optimizers that are written on it.
+
+The constraint is τ times the state equation, so that its multiplier is the stored adjoint. A
+static control lives on the first rank alone, as the interface asks.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from spacetime.arrays import Array
+from spacetime.case.schema import Solver
+from spacetime.kkt import linearization
+from spacetime.kkt.accuracy import StepGauge
+from spacetime.kkt.problem import Problem
+from spacetime.kkt.solution import Solution, evaluate_objective
+from spacetime.optimizers.driver import first_iterate, optimize
+from spacetime.optimizers.method import Method
+from spacetime.optimizers.point import Point, parts
+from spacetime.optimizers.problem import ConstrainedProblem, Linearization
+from spacetime.solver.convergence import Convergence, Monitor
+from spacetime.solver.simulation import simulate
+from spacetime.solver.steps import sweeps_of
+
+_START_RTOL = 1e-10
+
+
+class ModelProblem(ConstrainedProblem):
+    """With ``approximate_hessian``, an estimation offers that of Gauss and Newton."""
+
+    def __init__(self, problem: Problem, approximate_hessian: bool = False) -> None:
+        self.problem = problem
+        self.has_hessian = approximate_hessian or not problem.model.designs
+        self.comm = problem.partition.comm.mpi
+        self.control_curvature = max(control.beta for control in problem.model.controls)
+        self.objective_scale = problem.scaling.objective
+        self.constraint_scale = problem.scaling.tau / problem.scaling.s
+        controls = problem.controls
+        self._is_static = controls.vector(lambda part: part.control.is_static) > 0
+        self._is_own = controls.is_counted & ~controls.is_pinned
+        equation = problem.model.equation
+        # The state's inner product has the diagonal of the mass matrix, scaled to its total.
+        volumes = problem.state.volumes * equation.mass.sum() / equation.mass.diagonal().sum()
+        if equation.flow:
+            volumes[problem.state.field_size :] = equation.flow.volumes
+        self._volumes = problem.scaling.tau * volumes[:, None]
+        self._is_used = problem.state.in_lanes(
+            np.ones(problem.partition.steps), problem.partition.owned
+        )
+
+    def whole(self, u: Array) -> Array:
+        """A vector of the control space, with static controls on every rank."""
+        shared = u * self._is_own
+        if self._is_static.any():
+            shared[self._is_static] = self.problem.partition.comm.sum(shared[self._is_static])
+        return shared
+
+    def own(self, u: Array) -> Array:
+        """The inverse of ``whole``."""
+        return u * self._is_own
+
+    def start(self) -> tuple[Array, Array]:
+        """The controls nearest to their references and, for a nonlinear model, their state."""
+        problem = self.problem
+        u = problem.first_control()
+        y = problem.first_state(u)
+        if problem.forms:
+            problem.forms.require_finite(y, u)
+        if problem.model.designs:
+            found = simulate(problem, StepGauge(problem, _START_RTOL), y, u, _START_RTOL)
+            y = found.y if np.isfinite(found.error) else y
+        return y, self.own(u)
+
+    def objective(self, y: Array, u: Array) -> float:
+        """f, the same on every rank."""
+        return evaluate_objective(Solution(self.problem, y, None, self.whole(u))).total
+
+    def gradient(self, y: Array, u: Array) -> tuple[Array, Array]:
+        """f_y and f_u."""
+        by_state, by_control = self.problem.gradient(y, self.whole(u))
+        return self.objective_scale * by_state, self.objective_scale * self.own(by_control)
+
+    def constraint(self, y: Array, u: Array) -> Array:
+        """c."""
+        return self.constraint_scale * self.problem.constraint(y, self.whole(u))
+
+    def linearize(self, y: Array, u: Array) -> Linearization:
+        """The derivatives at a point."""
+        return _Derivatives(self, linearization.Linearization(self.problem, y, self.whole(u)))
+
+    def state_mass(self, y: Array) -> Array:
+        """The matrix of the state's inner product, times y."""
+        return self._volumes * self._is_used[:, None] * y
+
+    def inverse_state_mass(self, g: Array) -> Array:
+        """Its inverse."""
+        return g / self._volumes
+
+    def control_mass(self, u: Array) -> Array:
+        """The controls' inner product is the second derivative of their cost, over β."""
+        image = self.problem.controls.hessian(self.whole(u))
+        return self.objective_scale / self.control_curvature * self.own(image)
+
+    @cached_property
+    def _elimination(self) -> linearization.Elimination:
+        y = self.problem.first_state(u := self.problem.first_control())
+        return linearization.Elimination(linearization.Linearization(self.problem, y, u))
+
+    def inverse_control_mass(self, g: Array) -> Array:
+        """Its inverse."""
+        solved = self._elimination.solve(self.whole(g))
+        return self.control_curvature / self.objective_scale * self.own(solved)
+
+
+class _Derivatives(Linearization):
+    def __init__(self, outer: ModelProblem, inner: linearization.Linearization) -> None:
+        self._outer = outer
+        self._inner = inner
+        self._curved: list[tuple[Array, linearization.Linearization]] = []
+
+    def state_product(self, x: Array, transposed: bool) -> Array:
+        image = self._inner.state.apply(self._inner.partition, x, forward=not transposed)
+        return self._outer.constraint_scale * image
+
+    def jacobian(self, dy: Array, du: Array) -> Array:
+        return self._outer.constraint_scale * self._inner.jacobian(dy, self._outer.whole(du))
+
+    def adjoint(self, p: Array) -> tuple[Array, Array]:
+        by_state, by_control = self._inner.adjoint(self._outer.constraint_scale * p)
+        return by_state, self._outer.own(by_control)
+
+    def approximate_solve(self, b: Array, transposed: bool) -> Array:
+        return sweeps_of(self._inner).approximate(b, not transposed) / self._outer.constraint_scale
+
+    def hessian(self, p: Array, dy: Array, du: Array) -> tuple[Array, Array]:
+        outer = self._outer
+        if not outer.has_hessian:
+            raise NotImplementedError
+        curved = next((known for given, known in self._curved if given is p), None)
+        if curved is None:
+            curved = self._inner.with_curvature(p / outer.problem.scaling.adjoint)
+            self._curved = [*self._curved[-1:], (p, curved)]
+        by_state, by_control = curved.hessian(dy, outer.whole(du))
+        return outer.objective_scale * by_state, outer.objective_scale * outer.own(by_control)
+
+
+class Adapted(Method):
+    """SQP, LCL, reduced SQP, or LNKS with the reduced-space preconditioner."""
+
+    def __init__(self, problem: Problem, options: Solver, name: str) -> None:
+        self._name = name
+        self.constrained = ModelProblem(problem, approximate_hessian=True)
+        self._iterate = first_iterate(self.constrained)
+        y, u = self._iterate.point.x.arrays
+        super().__init__(problem, options, self.constrained.whole(u))
+        self.point.x[0] = y
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """What was chosen, for the summary."""
+        own = {"preconditioner": self.options.preconditioner} if self._name == "lnks" else {}
+        return {"optimizer": self._name} | own
+
+    def solve(self, monitor: Monitor, convergence: Convergence) -> None:
+        """Iterate, and continue ``convergence``."""
+        point = self.point
+        iterate = self._iterate
+        scale = self.problem.scaling.adjoint
+        x = parts(point.x[0].copy(), self.constrained.own(point.u))
+        iterate.point = Point(iterate.point.setting, x)
+        iterate.p = scale * point.x[1]
+
+        def observe(progress: Convergence) -> None:
+            point.x[0] = iterate.point.x[0]
+            point.x[1] = iterate.p / scale
+            point.u[...] = self.constrained.whole(iterate.point.x[1])
+            monitor(progress)
+
+        optimize(iterate, self._name, self.options, observe, convergence, against_control_cost=True)

@@ -1,0 +1,101 @@
+"""How far to go along a Newton step of a nonlinear model."""
+
+import numpy as np
+
+from spacetime.arrays import Array
+from spacetime.kernels import vectors
+from spacetime.kkt.accuracy import StepGauge
+from spacetime.kkt.problem import Problem
+from spacetime.kkt.solution import Solution, evaluate_objective
+from spacetime.optimizers.quadratic import QuadraticProgram
+from spacetime.solver.simulation import simulate
+from spacetime.solver.steps import Step
+
+_SAFE = 1e-4  # the relative step below which a search would see only rounding
+_DECREASE = 1e-4
+_ROUNDING = 1e-12
+_TRIALS = 12
+_RESTORATIONS = 12  # Newton iterations for the state of a trial control
+_RESTORED = 3e-3  # of the squared relative step: the error that a restored state may keep
+
+
+def scaled_objective(problem: Problem, y: Array, u: Array) -> float:
+    """f at a point."""
+    return evaluate_objective(Solution(problem, y, None, u)).total / problem.scaling.objective
+
+
+class LineSearch:
+    """Armijo's rule on the augmented Lagrangian, with the multiplier at the end of the step.
+
+    Where the state equation can be solved, a trial point gets the state of its controls, so that
+    the curvature of the equation does not shorten the step.
+    """
+
+    def __init__(self, problem: Problem, gauge: StepGauge, rtol: float) -> None:
+        self._problem = problem
+        self._gauge = gauge
+        self._rtol = rtol
+        self._weights = problem.state.residual_weights(problem.partition.owned.start)
+        self._penalty = 0.0
+
+    def _dot(self, first: Array, second: Array, weights: Array | None = None) -> float:
+        return self._problem.partition.everyone.total(vectors.dot(first, second, weights))
+
+    def _merit(self, y: Array, u: Array, q: Array, penalty: float) -> float:
+        with np.errstate(all="ignore"):  # a trial point may overflow
+            residual = self._problem.constraint(y, u)
+            infeasibility = self._dot(residual, residual, self._weights)
+            value = scaled_objective(self._problem, y, u) + self._dot(q, residual)
+            value += penalty / 2 * infeasibility
+        return value if np.isfinite(value) else np.inf
+
+    def _longest(self, step: Step) -> float:
+        controls = self._problem.controls
+        limits = controls.vector(lambda part: part.control.largest_step)
+        return 1 / max(controls.comm.max((np.abs(step.u) / limits).max()), 1.0)
+
+    def _restored(self, program: QuadraticProgram, y: Array, u: Array, size: float) -> Array | None:
+        goal = max(_RESTORED * min(size, 1) ** 2, self._rtol / 10)
+        found = simulate(
+            self._problem, self._gauge, y, u, goal, program.linearization, _RESTORATIONS
+        )
+        program.work.block_applications += (found.applications + 1) // 2
+        return found.y if found.error <= goal else None
+
+    def search(self, program: QuadraticProgram, step: Step, size: float, restores: bool) -> float:
+        """Move the programme's point along a step of that relative size.
+
+        Returns the length, which is 0 if the merit function does not fall.
+        """
+        point = program.point
+        if size < _SAFE:
+            point.add(1.0, step)
+            return 1.0
+        by_state, by_control = program.linearization.hessian(step.x[0], step.u)
+        curvature = self._dot(by_state, step.x[0]) + self._problem.controls.dot(by_control, step.u)
+        if not curvature > 0:
+            return 0.0
+        residual = program.load.x[1]
+        infeasibility = self._dot(residual, residual, self._weights)
+        penalty = 0.0
+        if not restores:
+            # With the scaling, a penalty of 1 is what a control would pay to remove the residual.
+            needed = 4 * abs(self._dot(step.x[1], residual)) / infeasibility if infeasibility else 0
+            penalty = self._penalty = max(1.0, self._penalty / 4, min(needed, 10 * self._penalty))
+        q = point.x[1] + step.x[1]
+        start = self._merit(point.x[0], point.u, q, penalty)
+        slope = -curvature - penalty * infeasibility
+        length = self._longest(step)
+        for _ in range(_TRIALS):
+            u = point.u + length * step.u
+            y: Array | None = point.x[0] + length * step.x[0]
+            if restores and y is not None:
+                y = self._restored(program, y, u, length * size)
+            excess = np.inf if y is None else self._merit(y, u, q, penalty) - start
+            if excess <= _DECREASE * length * slope + _ROUNDING * abs(start):
+                point.add(length, step)
+                point.x[0] = y
+                return length
+            minimiser = -slope * length / (2 * (excess - slope * length))
+            length *= float(np.clip(minimiser, 0.2, 0.5))
+        return 0.0

@@ -1,0 +1,74 @@
+"""The quadratic programme of a Newton iteration: the step that the linearisation calls for."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from spacetime.arrays import Array
+from spacetime.kkt.linearization import Linearization
+from spacetime.solver.convergence import Convergence
+from spacetime.solver.steps import Step, StepSolver, StepSolvers
+
+
+@dataclass
+class Work:
+    """The linear solves since it was last reported."""
+
+    iterations: int = 0
+    block_applications: int = 0
+    failure: str = ""
+
+
+# Called after each linear step with the step so far, its estimated error, and figures for the
+# table. Returns whether to go on.
+Observer = Callable[[Step, float, dict[str, float]], bool]
+
+
+class QuadraticProgram:
+    """Minimise the second-order model of the objective at ``point``, subject to the linearised
+    state equation and to the bounds. ``point`` holds the state, the adjoint and the controls.
+    """
+
+    def __init__(
+        self, solvers: StepSolvers, linearization: Linearization, point: Step, work: Work
+    ) -> None:
+        self.solvers = solvers
+        self.linearization = linearization
+        self.point = point
+        self.work = work
+        self.problem = problem = linearization.problem
+        self.controls = problem.controls
+        y, q = point.x
+        by_state, by_control = problem.gradient(y, point.u)
+        through_state, through_control = linearization.adjoint(q)
+        residuals = np.array([by_state + through_state, problem.constraint(y, point.u)])
+        self.load = Step(-residuals, -(by_control + through_control))
+
+    def residual(self, step: Step) -> Step:
+        """What a step leaves of the optimality conditions, without the bounds' multipliers."""
+        linearization = self.linearization
+        by_state, by_control = linearization.hessian(step.x[0], step.u)
+        through_state, through_control = linearization.adjoint(step.x[1])
+        image = np.array([by_state + through_state, linearization.jacobian(step.x[0], step.u)])
+        return Step(self.load.x - image, self.load.u - by_control - through_control)
+
+    def size(self, change: Step, step: Step) -> float:
+        """The size of a change, relative to the point after a step."""
+        point = self.point
+        return self.solvers.gauge.error(change.x[0], change.u, point.x + step.x, point.u + step.u)
+
+    def solve(
+        self, solver: StepSolver, load: Step, change: Step, rtol: float, **truncation: object
+    ) -> Convergence:
+        """Improve ``change`` by a linear solve, and count its work."""
+        linear = solver.solve(load, change, rtol, **truncation)  # type: ignore[arg-type]
+        self.work.iterations += linear.iterations
+        self.work.block_applications += linear.block_applications
+        self.work.failure = "" if linear.converged or truncation else linear.reason
+        return linear
+
+    def bounds(self) -> tuple[Array, Array]:
+        """The bounds of the controls' step."""
+        lower, upper = self.controls.bounds
+        return lower - self.point.u, upper - self.point.u

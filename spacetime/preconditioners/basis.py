@@ -1,0 +1,138 @@
+"""The spatial basis of the coarse level, and how it learns from the iteration.
+
+The corrections of the slabs, taken as ``[dof, step]`` arrays, have low rank where few controls or
+sensors and a small β make the slabs' own preconditioner poor. Their leading singular vectors join
+the basis, as in the low-rank method of Bünger, Simoncini and Stoll (2020).
+"""
+
+import weakref
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+
+from spacetime.arrays import Array, Matrix
+from spacetime.backends.native.direct import Factorization
+from spacetime.kkt.state import StateOperator
+from spacetime.parallel.layout import Layout
+from spacetime.parallel.partition import Partition
+
+_DEPENDENT = 1e-7  # a correction's share below which it is rounding
+_WORTHWHILE = 1e-4  # of the largest new singular value
+_PRESSURE_WEIGHT = 1e-8  # of a pressure in the inner product, over its natural one
+
+
+class Vectors:
+    """Columns ``[own free dof, mode]`` that only ever grow in number."""
+
+    def __init__(self, layout: Layout, vectors: Array) -> None:
+        self._layout = layout
+        self.vectors = vectors
+        self._known: dict[tuple[int, int], Array] = {}
+
+    def project(self, matrix: Matrix, tests: "Vectors | None" = None) -> Array:
+        """testsᵀ · matrix · vectors. It is kept, and extended, as long as the matrix lives."""
+        left = (tests or self).vectors
+        key = id(matrix), id(tests or self)
+        if key not in self._known:
+            self._known[key] = np.zeros((0, 0))
+            weakref.finalize(matrix, self._known.pop, key)
+        old = len(self._known[key])
+        layout = self._layout
+        if old < left.shape[1]:
+            grown = np.zeros((left.shape[1],) * 2)
+            grown[:, old:] = left.T @ layout.multiply(matrix, self.vectors[:, old:])
+            if old:
+                grown[old:, :old] = (
+                    layout.multiply(matrix.T, left[:, old:]).T @ self.vectors[:, :old]
+                )
+            grown = layout.sum(grown)
+            grown[:old, :old] = self._known[key]
+            self._known[key] = grown
+        return self._known[key]
+
+
+class CoarseBasis:
+    """States lie in ``states`` and adjoints in ``adjoints``, which is the same but for a flow."""
+
+    def __init__(self, state: StateOperator, modes: Array) -> None:
+        self.states = self.adjoints = Vectors(state.layout, modes)
+
+    @property
+    def count(self) -> int:
+        """The number of modes."""
+        return self.states.vectors.shape[1]
+
+
+class LearnedBasis(CoarseBasis):
+    """It starts empty, and stays orthonormal in the diagonal of the mass matrix.
+
+    For a flow the adjoints are A⁻ᵀ M times the states, with A the matrix of one step. The
+    projected step is then the identity, so no pair of modes has to be inf-sup stable.
+    """
+
+    def __init__(self, state: StateOperator, partition: Partition, most: int) -> None:
+        super().__init__(state, np.zeros((state.layout.count, 0)))
+        self._layout = state.layout
+        self._partition = partition
+        self.most = most
+        self._weights = state.volumes[:, None].copy()
+        self._step: tuple[Matrix, Factorization] | None = None
+        self._rounds = 0
+
+    def for_flow(self, state: StateOperator, matrix: Matrix) -> None:
+        """Give the adjoints a basis of their own, from the matrix of a typical step."""
+        weights = state.residual_weights(self._partition.owned.start)
+        split = state.field_size
+        velocities = np.mean(self._weights[:split, 0] * weights[:split])
+        self._weights[split:, 0] = _PRESSURE_WEIGHT * velocities / weights[split:]
+        self._weights[...] = self._partition.comm.sum(self._weights) / self._partition.comm.size
+        self._step = matrix, Factorization(matrix)
+        self.adjoints = Vectors(state.layout, self.states.vectors)
+
+    def _outside(self, columns: Array) -> Array:
+        V = self.states.vectors
+        return columns - V @ self._layout.sum(V.T @ (self._weights * columns))
+
+    def _orthonormal(self, columns: Array, keep: Callable[[Array], Array]) -> Array:
+        gram = self._layout.sum(columns.T @ (self._weights * columns))
+        squares, axes = scipy.linalg.eigh(gram)
+        sizes = np.sqrt(np.maximum(squares[::-1], 0))
+        is_kept = keep(sizes)
+        return columns @ (axes[:, ::-1][:, is_kept] / sizes[is_kept])
+
+    def _leading(self, snapshots: Array, count: int) -> Array:
+        """About the leading singular vectors of what the basis lacks, by one power iteration."""
+        partition = self._partition
+        comm = partition.comm
+        size = partition.everyone.total(float(np.vdot(snapshots, self._weights * snapshots))) ** 0.5
+        if not 0 < size < np.inf or count < 1:
+            return snapshots[:, :0]
+        count = min(count, partition.steps)
+        self._rounds += 1
+        mixing = np.random.default_rng(self._rounds).standard_normal((partition.steps, count))
+        sketch = self._outside(comm.sum(snapshots @ mixing[partition.owned])) / size
+        sketch = self._orthonormal(sketch, lambda s: s > max(_DEPENDENT, _DEPENDENT * s[0]))
+        if not sketch.shape[1]:
+            return sketch
+        sketch = self._outside(sketch)
+        shares = self._layout.sum(snapshots.T @ (self._weights * sketch))
+        values, axes = scipy.linalg.eigh(comm.sum(shares.T @ shares))
+        is_kept = values > _WORTHWHILE**2 * values[-1]
+        sharper = comm.sum(snapshots @ (shares @ (axes[:, is_kept] / values[is_kept])))
+        for _ in range(2):  # the second pass removes what rounding left of the old modes
+            sharper = self._orthonormal(self._outside(sharper), lambda s: s > _WORTHWHILE * s[0])
+        return sharper
+
+    def learn(self, states: Array, adjoints: Array, count: int) -> int:
+        """Add up to ``count`` modes from each ``[own free dof, own step]``; return how many."""
+        before = self.count
+        if self._step:
+            adjoints = self._step[0].T @ adjoints / self._weights
+        for snapshots in (states, adjoints):
+            modes = self._leading(snapshots, min(count, self.most - self.count))
+            self.states.vectors = np.hstack([self.states.vectors, modes])
+            if self._step and modes.shape[1]:
+                tests = self._step[1].solve(self._weights * modes, transposed=True)
+                self.adjoints.vectors = np.hstack([self.adjoints.vectors, tests])
+        return self.count - before

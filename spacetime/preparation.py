@@ -1,0 +1,148 @@
+"""From a case to a problem on a rank's steps, and to the method that solves it."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from spacetime.arrays import Array
+from spacetime.backends.choice import backend_for
+from spacetime.case.schema import Case, Solver
+from spacetime.errors import InputError
+from spacetime.kkt.exact_errors import check_exact
+from spacetime.kkt.problem import Problem
+from spacetime.kkt.rhs import add_forcing, add_targets
+from spacetime.kkt.scaling import scaling_of
+from spacetime.kkt.state import StateOperator
+from spacetime.mesh.domain import Domain
+from spacetime.model.build import build_model, time_grid
+from spacetime.model.model import Model
+from spacetime.model.term import FieldTerm
+from spacetime.optimizers.forward import Forward, exact_state
+from spacetime.optimizers.method import Method, control_names
+from spacetime.optimizers.newton import Newton
+from spacetime.parallel import grid
+from spacetime.parallel.communicator import Communicator
+from spacetime.parallel.partition import Partition, even_split
+
+_CHECKED_AT_ONCE = 64  # steps
+
+
+def working_ranks(case: Case, ranks: int) -> int:
+    """How many of a job's ranks have work."""
+    return grid.working_ranks(case.steps, case.solver.slabs, case.solver.space_ranks, ranks)
+
+
+def rank_grid(case: Case, comm: Communicator) -> AbstractContextManager[Partition]:
+    """The division of a case among ranks that all have work."""
+    options = case.solver
+    steps = time_grid(case).steps
+    return grid.rank_grid(steps, options.slabs, options.overlap, options.space_ranks, comm)
+
+
+def problem_alone(model: Model, closing: ExitStack) -> Problem:
+    """A model on this rank alone, with the native backend."""
+    backend = closing.enter_context(backend_for(model.equation.coarsening, Solver()))
+    return Problem(model, Partition(Communicator.alone(), model.grid.steps, 1, 0), backend)
+
+
+def steady_state(model: Model) -> Array:
+    """The state of a steady model without controls, on all dofs."""
+    with ExitStack() as closing:
+        solution = exact_state(problem_alone(model, closing), np.zeros(0))
+        return next(solution.chunks()).state[:, 0].copy()
+
+
+def _with_synthetic_data(problem: Problem) -> Problem:
+    """Make the first term's target the state of the true coefficients."""
+    model = problem.model
+    u = problem.first_control()
+    for part in problem.controls.parts:
+        control = part.control
+        if control.kind == "coefficient" and control.name in model.truths:
+            times = control.times[part.rows.start : part.rows.stop]
+            part.view(u)[...] = part.pack(model.truths[control.name](times).T)
+    chunks = exact_state(problem, u).chunks()
+    states = np.hstack([chunk.state[:, : len(chunk.steps)].copy() for chunk in chunks])
+    times = model.grid.state_times(np.array(problem.partition.owned))
+
+    def target(wanted: Array) -> Array:
+        return states[:, np.abs(wanted[:, None] - times).argmin(axis=1)]
+
+    first, *others = model.terms
+    assert isinstance(first, FieldTerm)
+    terms = [replace(first, target=target, terminal_target=target), *others]
+    return Problem(replace(model, terms=terms), problem.partition, problem.state.backend)
+
+
+def build_problem(
+    case: Case,
+    domain: Domain,
+    partition: Partition,
+    closing: ExitStack,
+    model_of: Callable[[Case], Model] | None = None,
+) -> Problem:
+    """Collective. ``model_of`` replaces the case's own model; ``closing`` ends the backend."""
+    with partition.everyone.together():
+        model = (
+            model_of(case)
+            if model_of
+            else build_model(case, steady_state, domain, partition.space_comm)
+        )
+        check_exact(model, case.exact, partition.owned)
+        model.check_data(partition.owned)
+        backend = closing.enter_context(backend_for(model.equation.coarsening, case.solver))
+    problem = Problem(model, partition, backend)
+    has_fields = bool(model.terms) and isinstance(model.terms[0], FieldTerm)
+    return _with_synthetic_data(problem) if model.truths and has_fields else problem
+
+
+def validated_model(case: Case, domain: Domain) -> Model:
+    """The model of a case, after evaluating all its data a few steps at a time."""
+    model = build_model(case, steady_state, domain)
+    count = -(-model.grid.steps // _CHECKED_AT_ONCE)
+    with backend_for(model.equation.coarsening, Solver()) as backend:
+        scaling = scaling_of(model)
+        for steps in even_split(model.grid.steps, count):
+            state = StateOperator(model, backend, scaling.s)
+            check_exact(model, case.exact, steps)
+            model.check_data(steps)
+            add_targets(state, scaling, steps, state.field(steps))
+            add_forcing(model, steps, 1.0, state.field(steps))
+            for step in steps if state.varies else steps[:1]:
+                state.now(step)
+                state.release_matrices()
+        if not model.is_linear:
+            first = Problem(model, Partition(Communicator.alone(), 1, 1, 0), backend)
+            assert first.forms is not None
+            u = first.first_control()
+            first.forms.require_finite(first.first_state(u), u)
+    return model
+
+
+def optimization(case: Case, problem: Problem) -> Method:
+    """The method that a case asks for."""
+    name = case.optimizer
+    if name is None or (name == "lnks" and case.solver.preconditioner == "schwarz"):
+        return Newton(problem, case.solver)
+    from spacetime.optimizers.adapter import Adapted
+
+    return Adapted(problem, case.solver, name)
+
+
+def simulation(case: Case, problem: Problem, stored: Path | None) -> Method:
+    """The state equation with each control at its reference, or as a result stores it."""
+    controls = problem.controls
+    with problem.partition.everyone.together():
+        u = controls.reference * ~controls.is_pinned
+        if stored:
+            from spacetime.model.replay import stored_control  # h5py is slow to import
+
+            if not controls.parts:
+                raise InputError("--control: the case has no control")
+            for name, part in zip(control_names(problem), controls.parts, strict=True):
+                rows = stored_control(stored, name, part.control, problem.model.grid, part.rows)
+                part.view(u)[...] = part.pack(rows)
+    return Forward(problem, case.solver, controls.balanced(u * ~controls.is_pinned))

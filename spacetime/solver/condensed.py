@@ -1,0 +1,205 @@
+"""A Newton step condensed onto the controls, and solved there by conjugate gradients.
+
+This is for controls that a slab cannot solve for, because one value acts in all steps. State and
+adjoint are eliminated by substitution in time. The directions of earlier solves precondition later
+ones (Gratton, Sartenaer and Tshimanga, 2011), so a few controls soon are solved for directly.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from spacetime.arrays import Array
+from spacetime.kkt.accuracy import StepGauge, relative_error
+from spacetime.kkt.control_space import ControlSpace
+from spacetime.kkt.linearization import Elimination
+from spacetime.preconditioners.sweeps import Sweeps
+from spacetime.solver.convergence import AT_ROUNDING, OUT_OF_ITERATIONS, Convergence, Monitor
+
+_MOST_STORED = 4e7  # numbers in the stored directions of one rank
+_MOST_DIRECTIONS = 600
+_DEPENDENT = 1e-11
+_STATE_RTOLS = 1e-12, 1e-7  # the range of the tolerance of iterative state solves
+_IDLE_CYCLES = 2
+
+
+@dataclass
+class _Generation:
+    """Directions, and their products with the Hessian of one linearisation without D."""
+
+    owner: object
+    directions: list[Array] = field(default_factory=list)
+    images: list[Array] = field(default_factory=list)
+
+
+class Directions:
+    """What the solves so far have found out about the condensed Hessian."""
+
+    def __init__(self, controls: ControlSpace) -> None:
+        self._controls = controls
+        self._generations: list[_Generation] = []
+        size = controls.comm.max(controls.size)
+        self.most = int(np.clip(_MOST_STORED / (2 * size), 20, _MOST_DIRECTIONS))
+
+    def add(self, owner: object, direction: Array, image: Array) -> None:
+        """Keep a direction of the linearisation ``owner``, in place of the oldest ones."""
+        generations = self._generations
+        if not generations or generations[-1].owner is not owner:
+            generations.append(_Generation(owner))
+        if len(generations[-1].directions) < self.most:
+            generations[-1].directions.append(direction)
+            generations[-1].images.append(image)
+        while sum(len(generation.directions) for generation in generations) > self.most:
+            del generations[0]
+
+    def products(self, stack: Array, other: Array) -> Array:
+        """The inner products of some vectors, as rows, with a vector or with columns."""
+        return self._controls.comm.sum(stack @ (other.T * self._controls.is_counted).T)
+
+    def _around(
+        self, generation: _Generation, shift: Array | None, inner: Callable[[Array], Array]
+    ) -> Callable[[Array], Array]:
+        P = np.array(generation.directions)
+        W = np.array(generation.images)
+        if shift is not None:
+            W += shift * P
+        gram = self.products(P, W.T)
+        scale = 1 / np.sqrt(np.abs(gram.diagonal()))
+        values, axes = scipy.linalg.eigh(scale[:, None] * (gram + gram.T) / 2 * scale)
+        is_kept = values > _DEPENDENT * values[-1]
+        conjugate = (scale[:, None] * axes[:, is_kept] / np.sqrt(values[is_kept])).T
+        P = conjugate @ P
+        W = conjugate @ W
+
+        def apply(r: Array) -> Array:
+            shares = self.products(P, r)
+            z = inner(r - shares @ W)
+            return z + (shares - self.products(W, z)) @ P
+
+        return apply
+
+    def preconditioner(self, elimination: Elimination) -> Callable[[Array], Array]:
+        """(R + D)⁻¹, made exact on the stored directions that hold no held dof."""
+        shift = elimination.shift
+        apply: Callable[[Array], Array] = elimination.solve
+        if shift is not None:
+            is_held = np.isinf(shift)
+            shift = np.where(is_held, 0, shift)
+            moved = (d[is_held].any() for g in self._generations for d in g.directions)
+            if self._controls.comm.max(any(moved)):
+                return apply
+        for generation in self._generations:
+            apply = self._around(generation, shift, apply)
+        return apply
+
+
+class CondensedSolver:
+    """The solver of one Newton system. All methods are collective."""
+
+    def __init__(
+        self, elimination: Elimination, sweeps: Sweeps, directions: Directions, gauge: StepGauge
+    ) -> None:
+        self._elimination = elimination
+        self._linearization = elimination.linearization
+        self._controls = controls = self._linearization.problem.controls
+        self._sweeps = sweeps
+        self._directions = directions
+        self._gauge = gauge
+        shift = np.zeros(controls.size) if elimination.shift is None else elimination.shift
+        self._is_free = np.isfinite(shift) & ~controls.is_pinned
+        self._shift = np.where(self._is_free, shift, 0)
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """What was chosen, for the summary."""
+        return {"slab_solver": "condensed"}
+
+    def _residual(
+        self, b: Array | None, loads: Array | float, du: Array, x: Array, rtol: float
+    ) -> Array:
+        """Set x to the state and adjoint of du. Returns the residual of its equation, without D."""
+        linearization = self._linearization
+        forces = np.zeros_like(x[0]) if b is None else b[1].copy()
+        linearization.add_forces(du, forces)
+        x[0] = self._sweeps.solve(forces, rtol)
+        by_state, by_control = linearization.hessian(x[0], du)
+        x[1] = self._sweeps.solve(-by_state if b is None else b[0] - by_state, rtol, forward=False)
+        return loads - by_control + linearization.loads(x[1])
+
+    def solve(
+        self,
+        b: Array,
+        loads: Array,
+        x: Array,
+        du: Array,
+        rtol: float,
+        limit: int,
+        monitor: Monitor,
+        convergence: Convergence,
+        reduction: float = 0.0,
+        base: Array | float = 0.0,
+    ) -> None:
+        """Improve x and du in place, until the error of ``base + du`` is below ``rtol``.
+
+        A ``reduction`` of the residual by that factor ends the solve too, as not converged.
+        """
+        controls = self._controls
+        directions = self._directions
+        state_rtol = float(np.clip(1e-4 * rtol, *_STATE_RTOLS))
+        scratch = np.empty_like(x)
+        applications = self._sweeps.applications
+        best = enough = np.inf
+        idle_cycles = 0
+        has_enough = is_indefinite = False
+
+        def error(z: Array) -> float:
+            sizes = self._gauge.sizes(x, base + du, rtol)[1:]
+            return relative_error(self._gauge.control_norms(z), sizes)
+
+        while True:
+            precondition = directions.preconditioner(self._elimination)
+            r = (self._residual(b, loads, du, x, state_rtol) - self._shift * du) * self._is_free
+            z = precondition(r)
+            convergence.judge(error(z), rtol)
+            if convergence.history:
+                convergence.history[-1] = convergence.residual
+            idle_cycles = 0 if convergence.residual < best / 2 else idle_cycles + 1
+            best = min(best, convergence.residual)
+            has_ended = has_enough or is_indefinite or idle_cycles >= _IDLE_CYCLES
+            if convergence.converged or convergence.iterations >= limit or has_ended:
+                break
+            enough = min(enough, reduction**2 * controls.dot(r, z))
+            P = np.empty((directions.most, controls.size))
+            W = np.empty_like(P)
+            for count in range(min(directions.most, limit - convergence.iterations)):
+                for _ in range(2):  # twice is enough
+                    z = z - directions.products(W[:count], z) @ P[:count]
+                image = -self._residual(None, 0.0, z, scratch, state_rtol) * self._is_free
+                curvature = controls.dot(z, image + self._shift * z)
+                if is_indefinite := not curvature > 0:
+                    break
+                P[count] = z / curvature**0.5
+                W[count] = image / curvature**0.5 + self._shift * P[count]
+                directions.add(self._linearization, P[count].copy(), image / curvature**0.5)
+                length = controls.dot(P[count], r)
+                du += length * P[count]
+                x += length / curvature**0.5 * scratch
+                r -= length * W[count]
+                z = precondition(r)
+                convergence.residual = error(z)
+                convergence.record()
+                monitor(convergence)
+                has_enough = controls.dot(r, z) <= enough
+                if convergence.residual <= rtol / 2 or has_enough:
+                    break
+        convergence.block_applications += (self._sweeps.applications - applications + 1) // 2
+        if self._sweeps.failures:
+            convergence.judge(max(convergence.residual, 1.0), rtol)
+            convergence.reason = "the state equation could not be solved; check that it is stable"
+        elif not convergence.converged:
+            convergence.reason = (
+                OUT_OF_ITERATIONS if convergence.iterations >= limit else AT_ROUNDING
+            )
