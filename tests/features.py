@@ -79,6 +79,7 @@ BOUNDED = [
     {"name": "wall", "kind": "dirichlet", "on": "ymin", "upper": 1.2},
     {"name": "heater", "kind": "amplitude", "surfaces": ["ymax"], "lower": -0.3, "upper": 0.6},
 ]
+STEADY_TERMS = [{k: v for k, v in term.items() if "terminal" not in k} for term in TERMS[:2]]
 CUBIC = {"equation": "semilinear", "nonlinearity": "s**3"}
 WALL = {"kind": "dirichlet", "on": "ymin", "gradient_cost": 1e-3}
 
@@ -112,7 +113,7 @@ FEATURES = {
     "gradient cost": controlled(gradient_cost=1e-2, reference="x"),
     "rate cost": controlled(rate_cost=1e-2, reference="t"),
     "tangential gradient": controlled(kind="boundary", on=["xmax", "ymax"], gradient_cost=1e-2),
-    "constant": controlled(constant=True, reference="t*x"),
+    "constant": controlled(constant=True, reference="x"),
     "constant within bounds": controlled(constant=True, lower=0, upper=3),
     "dirichlet control": controlled(kind="dirichlet", on="xmax"),
     "dirichlet control at a fixed corner": controlled(**WALL, reference=0.5),
@@ -131,7 +132,7 @@ FEATURES = {
     "flux": observing(quantity="flux", on="xmin"),
     "several terms": heat(term=TERMS),
     "trapezoid": heat(time={"weights": "trapezoid"}, term=TERMS, control=EVERY_KIND[:3]),
-    "steady": heat(time=None, material=LAYERS[:1], term=TERMS[:2], control=EVERY_KIND[:3]),
+    "steady": heat(time=None, material=LAYERS[:1], term=STEADY_TERMS, control=EVERY_KIND[:3]),
     "everything": heat(
         material=LAYERS[:1], boundary=[*HEAT["boundary"], FILM], term=TERMS, control=EVERY_KIND
     ),

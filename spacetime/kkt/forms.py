@@ -151,14 +151,24 @@ class FormEvaluator:
             return 0.0
         return max(0.0, -float(_evaluate(reaction, values, self._points).min()))
 
-    @cached_property
-    def curvature(self) -> Derivative:
-        """The second derivative by the state of the form times an adjoint."""
+    def second_derivative(
+        self, first: list[str], rows: Array, second: list[str], columns: Array
+    ) -> Derivative:
+        """That of the form times an adjoint, by two sets of features with the given places."""
         tests = self.form.tests
         weighted = total(product(variable(f"adjoint {name}"), tests[name]) for name in tests)
-        slopes = {name: derivative(weighted, name) for name in self.states}
-        nodes = {(a, b): derivative(slopes[a], b) for a in self.states for b in self.states}
-        return Derivative(self.form, nodes, self._free, self._free)
+        slopes = {name: derivative(weighted, name) for name in first}
+        nodes = {(a, b): derivative(slopes[a], b) for a in first for b in second}
+        return Derivative(self.form, nodes, rows, columns)
+
+    @cached_property
+    def curvature(self) -> Derivative:
+        """The second derivative by the state."""
+        return self.second_derivative(self.states, self._free, self.states, self._free)
+
+    def features_of(self, control: str | None) -> list[str]:
+        """The names of a design's features."""
+        return [name for name, feature in self.form.features.items() if feature.control == control]
 
     def with_adjoint(self, values: Values, q: Array) -> Values:
         """The values that ``curvature`` needs."""

@@ -11,6 +11,7 @@ from spacetime.kkt.blocks import Block, ChunkProduct, Stepwise, Weighted
 from spacetime.kkt.control_inverse import RateInverse, RowInverse
 from spacetime.kkt.control_space import Part
 from spacetime.kkt.coupling import Coupling, Gain
+from spacetime.kkt.design_curvature import DesignCurvature
 from spacetime.kkt.problem import Problem
 from spacetime.kkt.readings import Readings
 from spacetime.kkt.state import FLOAT, Series, StateOperator
@@ -26,8 +27,7 @@ _IN_PRECONDITIONER = 1e-2
 class Linearization:
     """The Jacobian of c, and the Hessian of f + q · c. A linear model needs no point.
 
-    Without q the Hessian is that of Gauss and Newton, which leaves the curvature of c out. For an
-    estimated coefficient it always is.
+    Without q the Hessian is that of Gauss and Newton, which leaves the curvature of c out.
     """
 
     def __init__(self, problem: Problem, y: Array | None = None, u: Array | None = None) -> None:
@@ -35,6 +35,7 @@ class Linearization:
         self.partition = problem.partition
         self.state: StateOperator = problem.state
         self.curvature: list[Block] = []
+        self.design_curvature: DesignCurvature | None = None
         self._point = y, u
         if problem.forms:
             assert y is not None and u is not None
@@ -65,13 +66,13 @@ class Linearization:
         """The same with the second derivative of q · c in the Hessian."""
         forms = self.problem.forms
         y, u = self._point
-        if forms is None or forms.designs or y is None or u is None:
+        if forms is None or y is None or u is None:
             return self
         other = object.__new__(Linearization)
         vars(other).update(vars(self))
         vars(other).pop("_curvature_products", None)
-        series = forms.curvature(y, u, q)
-        other.curvature = [Stepwise(self.state, series)] if series else []
+        other.curvature = [Stepwise(self.state, series) for series in forms.curvature(y, u, q)]
+        other.design_curvature = forms.design_curvature(y, u, q) if forms.designs else None
         return other
 
     @cached_property
@@ -84,6 +85,8 @@ class Linearization:
         for product in self._curvature_products:
             for chunk, out in enumerate(by_state):
                 product(chunk, dy[chunk], out, 1.0, out)
+        if self.design_curvature:
+            self.design_curvature.add(dy, du, by_state, by_control)
         return by_state, by_control
 
     def add_forces(self, du: Array, out: Array, sign: float = 1.0) -> None:

@@ -1,7 +1,9 @@
 """The nonlinear forms of a model over a rank's steps."""
 
-from collections.abc import Callable, Iterator
+import itertools
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,6 +11,8 @@ import scipy.sparse as sp
 from spacetime.arrays import Array, Matrix
 from spacetime.kernels.lanes import clear_padding, unpack
 from spacetime.kkt.control_space import ControlSpace, Part
+from spacetime.kkt.coupling import Coupling
+from spacetime.kkt.design_curvature import DesignCurvature
 from spacetime.kkt.forms import Derivative, FormEvaluator, Values
 from spacetime.kkt.state import Jacobian, Series, StateOperator
 from spacetime.parallel.halo import widened_steps
@@ -87,7 +91,7 @@ class Forms:
             if grid.theta < 1:
                 self._stages.append(_Stage(evaluator, 1 - grid.theta, 0.0, 1.0, lag=1))
         self._stages = [stage for stage in self._stages if stage.now or stage.earlier]
-        self._derivatives: dict[tuple[FormEvaluator, Part], Derivative] = {}
+        self._derivatives: dict[Hashable, Derivative] = {}
 
     def widened(self, field: Array) -> tuple[range, Array]:
         """A field as ``[step, own free dof]`` on the steps of a window."""
@@ -122,25 +126,32 @@ class Forms:
         form = evaluator.form
         stepwise = {part.control.name for part in self.designs if not part.control.is_static}
         features = {n for n, f in form.features.items() if not f.control or f.control in stepwise}
+        features |= {f"adjoint {name}" for name in form.tests}
         return bool(derivative.variables & (form.timed | features))
 
     def _series(
-        self, steps: range, terms: list[tuple[_Stage, Derivative, float]], values: "_ValuesOf"
+        self,
+        steps: range,
+        terms: list[tuple[_Stage, Derivative, float]],
+        values: "_ValuesOf",
+        is_second: bool = False,
     ) -> Series | None:
-        """The sum of some stages' derivatives, each times a factor, in the given equations."""
+        """The sum of some stages' first or second derivatives, each times a factor."""
         terms = [term for term in terms if term[1].nodes and term[2]]
         if not terms:
             return None
         varies = any(self._varies(derivative, s.evaluator) for s, derivative, _ in terms)
         matrices: list[Matrix] = []
         for lanes in self.state.grid.chunks(steps if varies else steps[:1]):
+            # Powers such as |s|^1.5 have no second derivative at zero, so those are optional.
             parts = [
-                derivative.matrices(values(stage, lanes), self.state.s * stage.weight * factor)
-                for stage, derivative, factor in terms
+                derivative.matrices(values(s, lanes), self.state.s * s.weight * factor, is_second)
+                for s, derivative, factor in terms
             ]
             for lane in range(lanes[-1] - lanes[0] + 1):
                 first, *others = (part[lane % len(part)] for part in parts)
-                matrices.append(self._equations_only(sum(others, first)))
+                matrix = sum(others, first)
+                matrices.append(matrix if is_second else self._equations_only(matrix))
         return Series(matrices, steps.start)
 
     def _equations_only(self, matrix: Matrix) -> Matrix:
@@ -186,8 +197,7 @@ class Forms:
         if (evaluator, part) not in self._derivatives:
             control = part.control
             if control.into_initial is None:
-                features = evaluator.form.features
-                names = [name for name in features if features[name].control == control.name]
+                names = evaluator.features_of(control.name)
                 columns = np.arange(control.size)
             else:
                 names = evaluator.states
@@ -211,32 +221,67 @@ class Forms:
             if series := self._series(steps, terms, window.values):
                 yield part, series
 
-    def curvature(self, y: Array, u: Array, q: Array) -> Series | None:
-        """The second derivative by the state of q times the forms, on this rank's slabs."""
+    def _with_adjoint(self, y: Array, u: Array, q: Array) -> "_ValuesOf":
+        """The values for second derivatives. An equation beyond the last has the adjoint 0."""
         state = self.state
-        grid = state.grid
         window = _Window(self, y, u)
         known, adjoints = self.widened(q)
         adjoints = adjoints * self._has_equation[state.layout.own]
-        stages = [s for s in self._stages if not s.earlier and s.evaluator.curvature.nodes]
+
+        def values(stage: _Stage, steps: Array) -> Values:
+            existing = np.minimum(steps, state.grid.steps - 1)
+            whole = np.zeros((state.equation.size, len(steps)))
+            own = adjoints[existing - known.start].T * (steps == existing)
+            whole[state.equation.free] = state.layout.gather(own)
+            return stage.evaluator.with_adjoint(window.values(stage, existing), whole)
+
+        return values
+
+    def _by_own_state(
+        self, steps: range, pick: Callable[[FormEvaluator], Derivative], values: "_ValuesOf"
+    ) -> list[Series]:
+        """Second derivatives by each step's state, which enters its own equation and the next."""
+        own = [(stage, pick(stage.evaluator), stage.now) for stage in self._stages]
+        following = [(stage, pick(stage.evaluator), stage.earlier) for stage in self._stages]
+        both = (
+            self._series(steps, own, values, is_second=True),
+            self._series(steps, following, lambda s, k: values(s, k + 1), is_second=True),
+        )
+        return [series for series in both if series]
+
+    def curvature(self, y: Array, u: Array, q: Array) -> list[Series]:
+        """The parts of the second derivative by the state of q · c, on this rank's slabs."""
         steps = self.partition.widened(self.partition.owned)
-        matrices: list[Matrix] = []
-        for lanes in grid.chunks(steps) if stages else ():
-            # A state enters its own step and, under Crank-Nicolson, the next.
-            following = adjoints[np.minimum(lanes + 1, grid.steps - 1) - known.start].T
-            mean = grid.theta * adjoints[lanes - known.start].T
-            mean += (1 - grid.theta) * following * (lanes + 1 < grid.steps)
-            whole = np.zeros((state.equation.size, len(lanes)))
-            whole[state.equation.free] = state.layout.gather(mean)
-            parts = []
-            for stage in stages:
-                values = stage.evaluator.with_adjoint(window.values(stage, lanes), whole)
-                # Powers such as |s|^1.5 have no second derivative at zero.
-                parts.append(stage.evaluator.curvature.matrices(values, state.s, is_optional=True))
-            for lane in range(lanes[-1] - lanes[0] + 1):
-                first, *others = (part[lane] for part in parts)
-                matrices.append(sum(others, first))
-        return Series(matrices, steps.start) if matrices else None
+        return self._by_own_state(steps, lambda e: e.curvature, self._with_adjoint(y, u, q))
+
+    def _second(self, evaluator: FormEvaluator, rows: Part | None, columns: Part) -> Derivative:
+        if (evaluator, rows, columns) not in self._derivatives:
+            self._derivatives[evaluator, rows, columns] = evaluator.second_derivative(
+                evaluator.features_of(rows.control.name if rows else None),
+                np.arange(rows.control.size) if rows else self._places,
+                evaluator.features_of(columns.control.name),
+                np.arange(columns.control.size),
+            )
+        return self._derivatives[evaluator, rows, columns]
+
+    def design_curvature(self, y: Array, u: Array, q: Array) -> DesignCurvature:
+        """The other second derivatives. Those across steps, of a wind, are left out."""
+        values = self._with_adjoint(y, u, q)
+        steps = self.partition.owned
+        curvature = DesignCurvature(self._controls)
+        static = [part for part in self.designs if part.control.is_static]
+        for part in self.designs:
+            found = self._by_own_state(
+                steps, partial(self._second, rows=None, columns=part), values
+            )
+            for series in found if part in static else found[:1]:
+                own = Series([*map(self.state.layout.rows, series.matrices)], series.first)
+                curvature.mixed.append(Coupling(self.state, self.partition, part, own))
+        for rows, columns in itertools.product(static, repeat=2):
+            terms = [(s, self._second(s.evaluator, rows, columns), 1.0) for s in self._stages]
+            if pure := self._series(steps, terms, values, is_second=True):
+                curvature.pure.append((rows, columns, sum(pure.matrices[1:], pure.matrices[0])))
+        return curvature
 
 
 _ValuesOf = Callable[[_Stage, Array], Values]

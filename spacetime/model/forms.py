@@ -108,7 +108,7 @@ class Form:
 
             def values(t: float) -> Array:
                 sampled = coefficient.sample(self.rule.points, self.rule.cells, t)
-                return sampled[(slice(None), slice(None), *index)]
+                return np.moveaxis(sampled, (0, 1), (-2, -1))[index]
 
             uniform = coefficient.at(0.0) if coefficient.is_uniform and not varies else None
             self._known[name, index] = (

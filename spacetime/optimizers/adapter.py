@@ -19,19 +19,18 @@ from spacetime.optimizers.driver import first_iterate, optimize
 from spacetime.optimizers.method import Method
 from spacetime.optimizers.point import Point, parts
 from spacetime.optimizers.problem import ConstrainedProblem, Linearization
+from spacetime.preconditioners.sweeps import Sweeps
 from spacetime.solver.convergence import Convergence, Monitor
 from spacetime.solver.simulation import simulate
-from spacetime.solver.steps import sweeps_of
 
 _START_RTOL = 1e-10
 
 
 class ModelProblem(ConstrainedProblem):
-    """With ``approximate_hessian``, an estimation offers that of Gauss and Newton."""
+    """The residuals and derivatives of a ``Problem`` in the units of its case."""
 
-    def __init__(self, problem: Problem, approximate_hessian: bool = False) -> None:
+    def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.has_hessian = approximate_hessian or not problem.model.designs
         self.comm = problem.partition.comm.mpi
         self.control_curvature = max(control.beta for control in problem.model.controls)
         self.objective_scale = problem.scaling.objective
@@ -130,13 +129,17 @@ class _Derivatives(Linearization):
         by_state, by_control = self._inner.adjoint(self._outer.constraint_scale * p)
         return by_state, self._outer.own(by_control)
 
+    @cached_property
+    def _sweeps(self) -> Sweeps:
+        """These methods measure the constraint through it, so it must stay bounded where the
+        Jacobian is nearly singular, as a V-cycle does."""
+        return Sweeps(self._inner.state, self._inner.partition, may_factorise=False)
+
     def approximate_solve(self, b: Array, transposed: bool) -> Array:
-        return sweeps_of(self._inner).approximate(b, not transposed) / self._outer.constraint_scale
+        return self._sweeps.approximate(b, not transposed) / self._outer.constraint_scale
 
     def hessian(self, p: Array, dy: Array, du: Array) -> tuple[Array, Array]:
         outer = self._outer
-        if not outer.has_hessian:
-            raise NotImplementedError
         curved = next((known for given, known in self._curved if given is p), None)
         if curved is None:
             curved = self._inner.with_curvature(p / outer.problem.scaling.adjoint)
@@ -150,7 +153,7 @@ class Adapted(Method):
 
     def __init__(self, problem: Problem, options: Solver, name: str) -> None:
         self._name = name
-        self.constrained = ModelProblem(problem, approximate_hessian=True)
+        self.constrained = ModelProblem(problem)
         self._iterate = first_iterate(self.constrained)
         y, u = self._iterate.point.x.arrays
         super().__init__(problem, options, self.constrained.whole(u))

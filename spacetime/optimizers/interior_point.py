@@ -142,12 +142,13 @@ class _InteriorPoint:
         self.sides.multiplier += length * direction.multiplier
         return length
 
-    def finish(self, predictor: _Direction) -> None:
-        """Take the predictor, and put on its bound each control whose slack it takes away."""
+    def finish(self, predictor: _Direction) -> float:
+        """Take the predictor, put on its bound each control that it takes there, and count them."""
         sides = self.sides
         self.step.add(1.0, predictor.step)
         is_active = predictor.slack / sides.slack < predictor.multiplier / sides.multiplier
         self.step.u[sides.entries[is_active]] = sides.values[is_active]
+        return self._sum(1.0 * is_active)
 
 
 def solve_by_interior_points(
@@ -163,9 +164,8 @@ def solve_by_interior_points(
         errors.append(program.size(predictor.step, step))
         is_stalled = min(errors[-_STALLED:]) > min(errors[:-_STALLED], default=np.inf) < 1e-4
         if errors[-1] <= rtol or is_stalled or not np.isfinite(errors[-1]):
-            if np.isfinite(errors[-1]):
-                method.finish(predictor)
-            observe(step, errors[-1], {"barrier": 0.0, "step": 1.0})
+            active = method.finish(predictor) if np.isfinite(errors[-1]) else 0
+            observe(step, errors[-1], {"active": active, "barrier": 0.0, "step": 1.0})
             return errors[-1]
         targets = method.centring(predictor)
         corrector = method.direction(solver, residual, targets, predictor.step, _CORRECTOR_RTOL)

@@ -45,7 +45,7 @@ _NO_DESCENT = (
 def _follows_from_adjoint(problem: Problem) -> bool:
     model = problem.model
     is_plain = all(control.is_plain and not control.reference for control in model.controls)
-    return is_plain and model.is_linear and not model.has_inequalities
+    return is_plain and model.is_linear and not (model.has_inequalities or problem.readings)
 
 
 class Newton(Method):
@@ -207,6 +207,8 @@ class Newton(Method):
                 fallback += 1
                 program = QuadraticProgram(self._solvers, linearizations.pop(0), point, self._work)
                 step, uncertainty = self._step(program, forcing, last)
+                if linearizations and not program.is_convex:
+                    continue
                 size = program.size(step, step)
                 if not np.isfinite(size):
                     return self._work.failure or _NO_STATE

@@ -37,6 +37,7 @@ class QuadraticProgram:
         self.linearization = linearization
         self.point = point
         self.work = work
+        self.is_convex = True  # as far as its solves have shown
         self.problem = problem = linearization.problem
         self.controls = problem.controls
         y, q = point.x
@@ -63,6 +64,7 @@ class QuadraticProgram:
     ) -> Convergence:
         """Improve ``change`` by a linear solve, and count its work."""
         linear = solver.solve(load, change, rtol, **truncation)  # type: ignore[arg-type]
+        self.is_convex = self.is_convex and not solver.is_indefinite
         self.work.iterations += linear.iterations
         self.work.block_applications += linear.block_applications
         self.work.failure = "" if linear.converged or truncation else linear.reason

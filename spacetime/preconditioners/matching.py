@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
-from spacetime.kkt.blocks import Weighted
+from spacetime.kkt.blocks import Stepwise, Weighted
 from spacetime.kkt.state import StateOperator
 from spacetime.kkt.system import KKTSystem
 from spacetime.parallel.partition import Partition
@@ -97,7 +97,9 @@ def _without_bounds(system: KKTSystem) -> tuple[Matching, float]:
             if not system.nodal.is_distributed and state.layout.max((observed & ~controlled).any()):
                 reach = _depth(state, G, observation)
             strength = float(np.sqrt(observation * reach * gain))
-            is_robust = G.matrix is state.mass is Q.matrix and len(system.observations) == 1
+            # The curvature of a nonlinear equation is taken to be the lesser part of Q.
+            terms = [b for b in system.observations if not isinstance(b, Stepwise)]
+            is_robust = G.matrix is state.mass is Q.matrix and len(terms) == 1
             is_robust = is_robust and Q.weights.max() <= 2 * weight
             shift = _scaled(state, G.matrix, strength)
             return Matching(True, strength / G.weights, shift, bool(is_robust)), strength / reach

@@ -18,11 +18,13 @@ _RESTART = 30
 class Sweeps:
     """Substitution in time, which passes from rank to rank. It counts its work and its failures."""
 
-    def __init__(self, state: StateOperator, partition: Partition) -> None:
+    def __init__(
+        self, state: StateOperator, partition: Partition, may_factorise: bool = True
+    ) -> None:
         self._state = state
         self._partition = partition
         count = -(-partition.steps // partition.comm.size) if state.varies else 1
-        is_direct = suits_factors(state, count)
+        is_direct = may_factorise and suits_factors(state, count)
         self._cycle = StateSolvers(state, FLOAT, is_direct).on(partition.owned)
         self._pipeline = state.pipeline(partition)
         self._weights = state.residual_weights(partition.owned.start, 0.0)

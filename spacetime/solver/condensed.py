@@ -111,6 +111,7 @@ class CondensedSolver:
         shift = np.zeros(controls.size) if elimination.shift is None else elimination.shift
         self._is_free = np.isfinite(shift) & ~controls.is_pinned
         self._shift = np.where(self._is_free, shift, 0)
+        self.is_indefinite = False  # whether the last solve met negative curvature
 
     @property
     def choices(self) -> dict[str, Any]:
@@ -195,6 +196,7 @@ class CondensedSolver:
                 has_enough = controls.dot(r, z) <= enough
                 if convergence.residual <= rtol / 2 or has_enough:
                     break
+        self.is_indefinite = is_indefinite
         convergence.block_applications += (self._sweeps.applications - applications + 1) // 2
         if self._sweeps.failures:
             convergence.judge(max(convergence.residual, 1.0), rtol)

@@ -73,6 +73,11 @@ class StepSolver:
             )
         self._report()
 
+    @property
+    def is_indefinite(self) -> bool:
+        """Whether the last solve has shown the Hessian not to be positive."""
+        return self._condensed is not None and self._condensed.is_indefinite
+
     def _report(self) -> None:
         solver = self.schwarz or self._condensed
         assert solver is not None

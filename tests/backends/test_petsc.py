@@ -59,7 +59,9 @@ def test_grid_of_ranks_gives_the_native_result(in_time, in_space):
         if not overrides:
             assert_answer(summary, name)
         assert summary["method"]["space_ranks"] == in_space
-        assert summary["iterations"] <= 1.5 * native.iterations + ((name, overrides) in MORE)
+        # Where the native backend factorises the steps, PETSc has only a V-cycle for them.
+        allowance = 2 if native.method.get("state_solver") == "factors" else 1.5
+        assert summary["iterations"] <= allowance * native.iterations + ((name, overrides) in MORE)
         assert summary["objective"] == pytest.approx(native.objective, rel=1e-7)
         assert summary["errors"] == pytest.approx(native.errors, rel=1e-6)
         ours = read_fields(f"{name}.h5")

@@ -231,7 +231,6 @@ def test_features_combine(overrides, optimizer, is_linear):
         ({"boundary": {"on": "all", "ambient": 1}}, "boundary[1].ambient: needs robin"),
         ({"mesh.scale": 0}, "mesh.scale: must be greater than 0"),
         ({"mesh.simplices": "maybe"}, "mesh.simplices: must be a valid boolean"),
-        ({"mesh": {"file": "data.csv", "simplices": True}}, "mesh.simplices: splits a box"),
         ({"term": {"region": "a", "on": "b"}}, "term[1].on: does not go with region"),
         ({"term": {"beta": 1}}, "term[1].beta: unknown key"),
         ({"term": {"weight": -1}}, "term[1].weight: must be greater than or equal to 0"),

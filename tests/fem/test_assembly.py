@@ -32,7 +32,7 @@ def test_matrices(name, degree):
     cells, facets = (kind(theirs, element, intorder=7) for kind in (skfem.Basis, skfem.FacetBasis))
     same = np.linalg.norm(space.points[:, None] - cells.doflocs.T, axis=2).argmin(axis=1)
 
-    def density(points):
+    def density(points, cells):
         return 1 + points[..., 0]
 
     pairs = [
@@ -43,7 +43,7 @@ def test_matrices(name, degree):
             cells,
         ),
         (
-            assembly.derivative_matrix(space, space, lambda x: x),
+            assembly.derivative_matrix(space, space, lambda x, cells: x),
             lambda u, v, w: dot(w.x, grad(u)) * v,
             cells,
         ),

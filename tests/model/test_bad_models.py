@@ -68,7 +68,7 @@ BAD = {
         "steady|time",
     ),
     "flux in cells": (observing(quantity="flux"), "objective", r"facet|\bon\b"),
-    "vorticity of a scalar": (observing(quantity="vorticity"), "quantity", "flow|vector"),
+    "vorticity of a scalar": (observing(quantity="vorticity"), "quantity", "stokes"),
     "term without facets": (heat(term=[{"on": "x > 2"}]), r"term.*on", EMPTY),
     "scale of zero": (heat(mesh={"scale": 0}), r"mesh\.scale", POSITIVE),
 }

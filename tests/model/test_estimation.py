@@ -54,7 +54,7 @@ def test_variable_counts_follow_the_reports_table_1(capsys, name, state, design)
 @pytest.mark.parametrize("name", SMALL)
 def test_derivatives(name):
     check = spacetime.check_derivatives(case_path(name), dotted(SMALL[name]))
-    assert len(check.errors) == 7 and not check.wrong, check
+    assert len(check.errors) == 9 and not check.wrong, check
 
 
 @pytest.mark.mpi
@@ -108,9 +108,9 @@ def test_checkpoint_inspect_and_plot(capsys, name):
     run = ["run", case_path(name), "-o", "r.h5", "--json"]
     small = SMALL[name] | {"objective__beta": 1e-2}
     run += [f"--set={key}={value}" for key, value in dotted(small).items()]
-    assert in_process(capsys, *run, "--set", "solver.max_iterations=3")[0] == 3
+    assert in_process(capsys, *run, "--set", "solver.max_iterations=2")[0] == 3
     status, out, err = in_process(capsys, *run, "--resume")
-    assert status == 0 and "resuming after iteration 3" in err
+    assert status == 0 and "resuming after iteration 2" in err
     assert json.loads(out)["objective"] == pytest.approx(solve(name, **small).objective, 1e-4)
     assert "coefficient error" in in_process(capsys, "inspect", "r.h5")[1]
     assert in_process(capsys, "plot", "r.h5", "--times", "1")[0] == 0
@@ -125,7 +125,6 @@ def test_checkpoint_inspect_and_plot(capsys, name):
         ("x,t,value\n0.5,0,1\n0.6,1,1", {}, "row 3: the time changes, but the case is steady"),
         ("x,t,value\n0.5,3,1", {"time": {"end": 2, "steps": 2}}, "row 2: the time is not within"),
         ("x,value\n0.5,1", {"estimate__sources": [1, "x"]}, "needs a column 'experiment'"),
-        ("x,value\n0.5,1", {"solver__optimizer": "lnks"}, "'lnks' needs Hessians"),
         ("x,value\n0.5,1", {"problem__diffusion": "x - 0.5"}, "problem.diffusion"),
         ("", {"estimate": {"coefficient": "diffusion"}}, "needs data"),
     ],

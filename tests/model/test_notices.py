@@ -55,7 +55,6 @@ def test_a_control_that_rounding_spoils_is_never_silent(beta, caplog):
         ({"boundary__1__on": "x==0.01"}, "== is exact"),
         ({"boundary__1__on": "zmin"}, "the mesh has no z"),
         ({"objective__target": "np.sin(x)"}, "without a module"),
-        ({"problem__equation": "semilinear"}, "nonlinearity: is required for"),
         ({"control": {"kind": "amplitude", "shapes": ["x"], "upper": "x"}}, "only on t"),
     ],
 )

@@ -6,7 +6,7 @@ import pytest
 from helpers import dotted, fields, solve, tables
 
 import spacetime
-from spacetime.discretization.problem import discretize
+from spacetime.model.build import build_model
 
 SMALL = {"mesh__cells": [4, 3], "time__steps": 5, "solver__rtol": 1e-10}
 LINEAR = "1 + t*x - 2*y + x*y"  # interpolation in space and time holds it exactly
@@ -68,7 +68,7 @@ def test_only_the_rows_asked_for_are_read():
     case = spacetime.load_case(
         tables("heat-data"), dotted(SMALL | {"objective__target": {"file": "d.npy"}})
     )
-    target = discretize(case, None).target
+    target = build_model(case, None).terms[0].target
     np.testing.assert_allclose(target(np.array([0.4, 1.2])).T, linear([0.4, 1.2]))
     with pytest.raises(spacetime.InputError, match="not finite, in row 4"):
         target(np.array([1.6]))

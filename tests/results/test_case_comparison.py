@@ -70,7 +70,7 @@ def test_a_simulation_leaves_the_checkpoint_of_an_optimization_alone():
     purposes = [{}, {"simulate": True}, {"simulate": True, "control": Path("control.h5")}]
     checkpoints = [Checkpoint(path, case, Communicator.alone(), **given) for given in purposes]
     for own in checkpoints:
-        own.save({"state": Unknown(np.ones((1, 2)), np.arange(2), range(1), 1)}, Convergence())
+        own.save({"state": Unknown(np.ones((1, 2, 1)), np.arange(2), range(1), 1)}, Convergence())
         for other in set(checkpoints) - {own}:
             with pytest.raises(spacetime.InputError, match="another problem: simulate"):
                 other.exists_and_fits()
