@@ -26,6 +26,7 @@ def _doubling_axis(axes: Any, ranks: Iterable[int]) -> None:
 
 
 def iterations(results: Results) -> Figure | None:
+    """The outer iterations of each series, beside the paper's."""
     figure = Figure(figsize=(7, 4.2), layout="constrained")
     axes = figure.subplots()
     drawn: list[Any] = []
@@ -44,6 +45,7 @@ def iterations(results: Results) -> Figure | None:
 
 
 def scaling(results: Results) -> Figure | None:
+    """Speed-up and efficiency against ranks, or None if no run has a speed-up."""
     series = {n: [r for r in runs if "speedup" in r] for n, runs in results.series.items()}
     ranks = sorted({1, *(run["ranks"] for runs in series.values() for run in runs)})
     if not any(series.values()):
@@ -86,11 +88,13 @@ def _named_runs(results: Results) -> list[tuple[str, Run]]:
 
 
 def phases(results: Results) -> Figure | None:
+    """The seconds of set-up and solve, or None if every run shared its cores."""
     timed = [(name, run) for name, run in _named_runs(results) if not run["oversubscribed"]]
     if not timed:
         return None
     figure = Figure(figsize=(7, 1.4 + 0.28 * len(timed)), layout="constrained")
-    axes, start = figure.subplots(), np.zeros(len(timed))
+    axes = figure.subplots()
+    start = np.zeros(len(timed))
     for phase in ("setup", "solve"):
         seconds = [run[f"{phase}_seconds"] for _, run in timed]
         axes.barh([name for name, _ in timed], seconds, left=start, label=phase)
@@ -102,6 +106,7 @@ def phases(results: Results) -> Figure | None:
 
 
 def residuals(results: Results) -> Figure | None:
+    """The residual history of every run."""
     named = _named_runs(results)
     figure = Figure(figsize=(9, max(4.2, 0.19 * len(named))), layout="constrained")
     axes = figure.subplots()
@@ -116,6 +121,7 @@ def residuals(results: Results) -> Figure | None:
 
 
 def save_figures(results: Results, folder: Path) -> list[Path]:
+    """Write each figure that the study has data for into a folder, and return the paths."""
     saved = []
     for draw in (iterations, scaling, phases, residuals) if _named_runs(results) else ():
         if figure := draw(results):

@@ -8,6 +8,7 @@ DOCS = Path(__file__).parent.parent / "docs"
 
 
 def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
+    """A Markdown table. Bars in a cell are escaped."""
     lines = [header, ["---"] * len(header), *rows]
     return "\n".join(
         "| " + " | ".join(str(c).replace("|", r"\|") for c in line) + " |" for line in lines
@@ -15,7 +16,7 @@ def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
 
 
 def update_docs(name: str, text: str, docs: Path = DOCS) -> bool:
-    """Replace what stands between ``<!-- name -->`` and ``<!-- end -->``, in whichever page."""
+    """Replace the text from ``<!-- name -->`` to ``<!-- end -->``; False if no page has it."""
     section = re.compile(rf"(?<=<!-- {re.escape(name)} -->\n).*?(?=<!-- end -->)", re.DOTALL)
     for page in docs.glob("*.md"):
         changed, count = section.subn(lambda _: text + "\n", page.read_text("utf-8"), count=1)

@@ -9,7 +9,7 @@ def _count(run: Run, quantity: str) -> str:
 
 
 def counts(results: Results, quantity: str = "iterations") -> str:
-    """The paper's count follows ours in brackets."""
+    """A count for each series and column, with the paper's in brackets."""
     cells: dict[str, dict[str, str]] = {}
     for name, runs in results.series.items():
         for run in runs:
@@ -24,19 +24,35 @@ def counts(results: Results, quantity: str = "iterations") -> str:
 
 
 def timings(results: Results) -> str:
+    """A row for each converged run. Columns that say nothing are left out."""
     rows = []
     for name, runs in results.series.items():
         for run in (run for run in runs if run["status"] == "converged"):
-            rows.append([
-                name, run["ranks"], run["steps"], run["iterations"], f"{run['objective']:.10g}",
-                "shared cores" if run["oversubscribed"] else f"{run['seconds']:.2f}",
-                f"{run['speedup']:.2f}" if "speedup" in run else "",
-                f"{run['efficiency']:.0%}" if "efficiency" in run else "",
-                f"{run['peak_memory_mb'] / run['ranks']:.0f}", results.paper("seconds", run) or "",
-            ])  # fmt: skip
+            rows.append(
+                [
+                    name,
+                    run["ranks"],
+                    run["steps"],
+                    run["iterations"],
+                    f"{run['objective']:.10g}",
+                    "shared cores" if run["oversubscribed"] else f"{run['seconds']:.2f}",
+                    f"{run['speedup']:.2f}" if "speedup" in run else "",
+                    f"{run['efficiency']:.0%}" if "efficiency" in run else "",
+                    f"{run['peak_memory_mb'] / run['ranks']:.0f}",
+                    results.paper("seconds", run) or "",
+                ]
+            )
     header = [
-        "series", "ranks", "steps", "iterations", "objective", "seconds", "speed-up", "efficiency",
-        "MB per rank", "the paper's seconds",
-    ]  # fmt: skip
+        "series",
+        "ranks",
+        "steps",
+        "iterations",
+        "objective",
+        "seconds",
+        "speed-up",
+        "efficiency",
+        "MB per rank",
+        "the paper's seconds",
+    ]
     used = [k for k in range(len(header)) if any(row[k] not in ("", "spacetime") for row in rows)]
     return table([header[k] for k in used], ([row[k] for k in used] for row in rows))

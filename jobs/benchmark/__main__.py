@@ -4,6 +4,7 @@ Run it on an otherwise idle machine.
 """
 
 import argparse
+import sys
 from importlib import import_module
 
 from postprocess.markdown import update_docs
@@ -39,4 +40,5 @@ limit_threads()
 for part in parts:
     text = getattr(import_module(f"jobs.benchmark.{PARTS[part]}"), part)()
     print(f"{part}\n\n{text}\n", flush=True)
-    update_docs(f"benchmark {part}", text)
+    if not update_docs(f"benchmark {part}", text):
+        print(f"no page of docs/ has a place for the table of {part}", file=sys.stderr)

@@ -14,57 +14,69 @@ PEERS = {"reduced": "SciPy: reduced-space CG", "all_at_once": "SciPy: all-at-onc
 # A label, the ranks and the settings.
 Row = tuple[str, int, Sequence[str]]
 DEFAULTS: list[Row] = [("spacetime", 1, []), ("spacetime", 2, [])]
+_REFERENCE_RTOL = 1e-9  # far below the errors that are compared
 
 
 def _control_error(path: Path, reference: Path) -> float:
     with spacetime.open_result(path) as ours, spacetime.open_result(reference) as tight:
-        computed, expected = ours["control"].values[()], tight["control"].values[()]
+        computed = ours["control"].values[()]
+        expected = tight["control"].values[()]
     return float(np.linalg.norm(computed - expected) / np.linalg.norm(expected))
 
 
 def compare(case: str, ours: list[Row], peers: dict[str, str], *settings: str) -> str:
-    """A peer that has fallen behind an earlier one is stopped."""
-    rows, fastest = [], np.inf
+    """A table of our runs beside those of the peers, which map a module to its label.
+
+    A peer that has fallen behind an earlier one is stopped. Only a peer that reached the accuracy
+    can be the baseline of a gain.
+    """
+    rows = []
+    fastest = np.inf
+    path = CASES / f"{case}.toml"
     with tempfile.TemporaryDirectory() as folder:
-        reference, result = Path(folder, "tight.h5"), Path(folder, "result.h5")
-        product(case, *settings, "solver.rtol=1e-9", ranks=2, output=reference)
+        reference = Path(folder, "tight.h5")
+        result = Path(folder, "result.h5")
+        product(case, *settings, f"solver.rtol={_REFERENCE_RTOL}", ranks=2, output=reference)
         for module, label in peers.items():
-            run = python(
-                "jobs.peers", module, CASES / f"{case}.toml", reference, fastest, *settings
-            )
-            fastest = min(fastest, run["seconds"] if run["reached"] else np.inf)
-            seconds = (
-                f"{run['seconds']:.1f}" if run["reached"] else f"stopped at {run['seconds']:.0f}"
-            )
+            run = python("jobs.peers", module, path, reference, fastest, *settings)
+            if run["reached"]:
+                fastest = min(fastest, run["seconds"])
+                seconds = f"{run['seconds']:.1f}"
+            else:
+                seconds = f"stopped at {run['seconds']:.0f}"
             rows.append([label, 1, run["iterations"], f"{run['error']:.0e}", seconds, "", ""])
         for label, ranks, own in ours:
             product(case, *settings, *own, ranks=ranks, output=result)
-            run = product(case, *settings, *own, ranks=ranks, repeats=3 if not own else 1)
-            rows.append([
-                label, ranks, run["iterations"], f"{_control_error(result, reference):.0e}",
-                f"{run['wall']:.1f}", f"{fastest / run['wall']:.1f}",
-                f"{run['peak_memory_mb']:,.0f} ({bytes_per_unknown(run):.0f})",
-            ])  # fmt: skip
+            run = product(case, *settings, *own, ranks=ranks, repeats=1 if own else 3)
+            error = f"{_control_error(result, reference):.0e}"
+            gain = f"{fastest / run['wall']:.1f}" if np.isfinite(fastest) else "no baseline"
+            memory = f"{run['peak_memory_mb']:,.0f} ({bytes_per_unknown(run):.0f})"
+            rows.append(
+                [label, ranks, run["iterations"], error, f"{run['wall']:.1f}", gain, memory]
+            )
     header = ["solver", "ranks", "iterations", "control error", "seconds", "times the faster peer"]
     return table([*header, "MB (bytes per unknown)"], rows)
 
 
 def heat() -> str:
+    """The heat case of Barker and Stoll's Table 5.2, with both slab solvers."""
     nested: list[Row] = [("spacetime, nested", n, ["solver.slab_solver=minres"]) for n in (1, 2)]
     return compare("heat-table-5.2", DEFAULTS + nested, PEERS)
 
 
 def stokes() -> str:
+    """The Stokes case of their Table 5.4."""
     return compare("stokes-table-5.4", DEFAULTS, PEERS)
 
 
 def convection() -> str:
+    """The convection-diffusion case of their Table 5.6."""
     # The peers do not integrate the errors against the known solution either.
     return compare("convection-table-5.6", DEFAULTS, PEERS, "exact={}")
 
 
 def petsc() -> str:
-    """On fewer steps, since the assembled matrix of all 256 would fill this machine."""
+    """Both backends beside PETSc alone, on 32 steps: the matrix of all 256 is too large."""
     backend = ["solver.backend=petsc"]
     ours: list[Row] = [("spacetime", 1, []), ("spacetime, PETSc backend", 1, backend)]
     ours.append(("spacetime, PETSc backend, in space", 2, [*backend, "solver.space_ranks=2"]))

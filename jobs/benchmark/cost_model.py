@@ -2,8 +2,10 @@
 
 import json
 import math
+import sys
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 
 from jobs.benchmark.measure import CASES, product, python
@@ -11,13 +13,25 @@ from postprocess.markdown import table
 from spacetime.parallel.launch import is_first_process, limit_threads
 
 _CASE = "heat-table-5.2"
-_LANES, _OVERLAP, _CYCLES, _REDUCTIONS = 16, 2, 2, 4
+_STEPS = 256  # of that case
+_LANES = 16  # steps in a chunk
+_OVERLAP = 2  # the default of solver.overlap
+_CYCLES = 2  # of iterative refinement, each with a true residual
+_REDUCTIONS = 4  # inner products in an iteration of QMR
 _MODES = 64  # the most that the coarse level takes
+_FEW_SLABS = 4  # up to so many have no coarse level
+_CHUNKS = 8  # measured at once, so that they do not fit in the cache
+_REPEATS = 8  # of which the median counts
+_LONG_MESSAGE = 1 << 17  # values, so many that the latency does not show
+_BANDED_SIZE = 1 << 16  # of the matrix that stands in for the coarse level
+_MODELLED_RANKS = (16, 128, 1024)
+_STRONG_STEPS = 12288  # a multiple of each of those
+_WEAK_STEPS = 60  # for each rank: with the overlap, four full chunks
 
 
 @dataclass(frozen=True)
 class Costs:
-    """Seconds; the first six are for one chunk of steps."""
+    """The measured seconds of each operation. The first six are for one chunk of steps."""
 
     preconditioner: float
     operator: float
@@ -32,11 +46,12 @@ class Costs:
 
 
 def modelled_seconds(costs: Costs, steps: int, ranks: int, iterations: int) -> float:
-    """One slab on each rank. Beyond four slabs the coarse level is counted at its largest."""
+    """The solve time with one slab on each rank, and any coarse level at its largest."""
     own = math.ceil(steps / ranks)
     chunks = math.ceil(own / _LANES)
     wide = math.ceil((own + _OVERLAP * min(ranks - 1, 2)) / _LANES)
-    neighbours, hops = min(ranks - 1, 2), math.ceil(math.log2(ranks))
+    neighbours = min(ranks - 1, 2)
+    hops = math.ceil(math.log2(ranks))
 
     def exchange(vectors: int) -> float:
         return neighbours * (costs.latency + 4 * costs.dofs * vectors * costs.per_byte)
@@ -45,7 +60,7 @@ def modelled_seconds(costs: Costs, steps: int, ranks: int, iterations: int) -> f
     preconditioner = wide * costs.preconditioner
     if ranks > 1:
         preconditioner += 2 * (wide * costs.copy + exchange(2 * _OVERLAP))
-    if ranks > 4:
+    if ranks > _FEW_SLABS:
         gather = hops * costs.latency + 16 * _MODES * ranks * costs.per_byte
         solves = 2 * _MODES * (2 * own + ranks) * costs.coarse_unknown
         preconditioner += 2 * (operator + 2 * chunks * costs.projection + gather + solves)
@@ -53,43 +68,45 @@ def modelled_seconds(costs: Costs, steps: int, ranks: int, iterations: int) -> f
     return (iterations + 1) * preconditioner + iterations * rest + _CYCLES * chunks * costs.residual
 
 
-def _measure() -> Costs:
+def _measure(settings: list[str], closing: ExitStack) -> Costs:
     """All ranks measure at once, since they share the memory bus when they solve."""
     limit_threads()
     import numpy as np
     import scipy.sparse as sp
     from scipy.sparse.linalg import splu
 
-    from spacetime import load_case
-    from spacetime.discretization.problem import discretize
+    from spacetime.case.loading import load_case, parse_setting
     from spacetime.kernels import vectors
-    from spacetime.kkt.operator import Blocks, KKTOperator
-    from spacetime.kkt.system import KKTSystem
+    from spacetime.kkt.linearization import Elimination, Linearization
+    from spacetime.kkt.operator import KKTOperator
+    from spacetime.model.build import build_model
     from spacetime.parallel.communicator import Communicator
-    from spacetime.parallel.partition import Partition
     from spacetime.preconditioners.matching import match
     from spacetime.preconditioners.presb import FactoredPreconditioner
     from spacetime.preconditioners.state_solver import StateSolvers
-    from spacetime.preconditioners.steady import uncontrolled_state
+    from spacetime.preparation import problem_alone, steady_state
 
-    comm, chunks = Communicator(), 8
-    steps = range(chunks * _LANES)
-    system = KKTSystem(
-        discretize(
-            load_case(CASES / f"{_CASE}.toml", {"time.steps": len(steps)}), uncontrolled_state
-        )
-    )
-    partition, matching = Partition(Communicator.alone(), len(steps), 1, 0), match(system)
-    single, double = (KKTOperator(Blocks(system, dtype), partition) for dtype in ("f4", "f8"))
-    H = StateSolvers(system, matching.shift, single.blocks.dtype)
-    slab = FactoredPreconditioner(single.blocks, steps, matching, H.on(steps))
-    r, z, p, x = (operator.blocks.zeros(steps) for operator in (single, single, single, double))
+    comm = Communicator()
+    steps = range(_CHUNKS * _LANES)
+    overrides = dict(map(parse_setting, settings)) | {"time.steps": len(steps)}
+    case = load_case(CASES / f"{_CASE}.toml", overrides)
+    problem = problem_alone(build_model(case, steady_state), closing)
+    system = Elimination(Linearization(problem)).system()
+    matching = match(system, problem.partition)
+    single = KKTOperator(system, problem.partition, np.dtype(np.float32))
+    double = KKTOperator(system, problem.partition, np.dtype(np.float64))
+    H = StateSolvers(system.state, single.dtype, False, matching.shift).on(steps)
+    slab = FactoredPreconditioner(system, steps, single.dtype, matching, H)
+    r = single.zeros()
+    z = single.zeros()
+    p = single.zeros()
+    x = double.zeros()
     for vector in (r, z, p, x):
         vector += 1
 
-    def seconds(work: Callable[[], object], count: int = chunks) -> float:
+    def seconds(work: Callable[[], object], count: int = _CHUNKS) -> float:
         times = []
-        for _ in range(8):
+        for _ in range(_REPEATS):
             comm.total(0.0)
             started = time.perf_counter()
             work()
@@ -104,11 +121,15 @@ def _measure() -> Costs:
         vectors.advance(0.5, z, 0.5, p, 1.0, x)
 
     def message(size: int) -> float:
-        partner, (sent, received) = (comm.rank + 1) % comm.size, np.ones((2, size))
+        partner = (comm.rank + 1) % comm.size
+        sent = np.ones(size)
+        received = np.ones(size)
         return seconds(lambda: comm.exchange([(partner, sent)], [(partner, received)]), 1)
 
-    Z = np.ones((system.size, _MODES), "f4")
-    banded = splu(sp.diags([1.0, 4, 1], [-1, 0, 1], (1 << 16,) * 2, "csc"), permc_spec="NATURAL")
+    Z = np.ones((system.state.size, _MODES), "f4")
+    banded = splu(
+        sp.diags([1.0, 4, 1], [-1, 0, 1], (_BANDED_SIZE,) * 2, "csc"), permc_spec="NATURAL"
+    )
     return Costs(
         preconditioner=seconds(lambda: slab.solve(r, z)),
         operator=seconds(lambda: single.apply(r, z)),
@@ -116,25 +137,27 @@ def _measure() -> Costs:
         residual=seconds(lambda: double.residual(x, x, 1.0, z)),
         copy=seconds(lambda: vectors.move_steps(r, 0, z, 2, np.ones(len(steps) - 2), False)),
         projection=seconds(lambda: Z.T @ r),
-        coarse_unknown=seconds(lambda: banded.solve(np.ones(1 << 16)), 1 << 16),
+        coarse_unknown=seconds(lambda: banded.solve(np.ones(_BANDED_SIZE)), _BANDED_SIZE),
         latency=message(1),
-        per_byte=message(1 << 17) / (1 << 20),
-        dofs=system.size,
+        per_byte=message(_LONG_MESSAGE) / (8 * _LONG_MESSAGE),
+        dofs=system.state.size,
     )
 
 
 def model() -> str:
-    rows, iterations = [], 0
+    """The model beside measured times on one and two ranks, and its forecast for more."""
+    rows = []
+    iterations = 0
     for ranks in (1, 2):
         measured = python("jobs.benchmark.cost_model", ranks=ranks)
         costs = Costs(**measured["costs"])
         run = product(_CASE, ranks=ranks, repeats=3)
         iterations = run["iterations"]
-        seconds = modelled_seconds(costs, 256, ranks, iterations)
-        rows.append([ranks, 256, f"{seconds:.2f}", f"{run['seconds']['solve']:.2f}", ""])
-    for ranks, steps in [(n, 12288) for n in (16, 128, 1024)] + [
-        (n, 60 * n) for n in (16, 128, 1024)
-    ]:
+        seconds = modelled_seconds(costs, _STEPS, ranks, iterations)
+        rows.append([ranks, _STEPS, f"{seconds:.2f}", f"{run['seconds']['solve']:.2f}", ""])
+    strong = [(ranks, _STRONG_STEPS) for ranks in _MODELLED_RANKS]
+    weak = [(ranks, _WEAK_STEPS * ranks) for ranks in _MODELLED_RANKS]
+    for ranks, steps in strong + weak:
         seconds = modelled_seconds(costs, steps, ranks, iterations)
         efficiency = modelled_seconds(costs, steps, 1, iterations) / seconds / ranks
         rows.append([ranks, steps, f"{seconds:.2f}", "", f"{efficiency:.0%}"])
@@ -144,6 +167,7 @@ def model() -> str:
 
 
 if __name__ == "__main__":
-    report = json.dumps({"costs": vars(_measure())})
+    with ExitStack() as stack:
+        report = json.dumps({"costs": vars(_measure(sys.argv[1:], stack))})
     if is_first_process():
         print(report)

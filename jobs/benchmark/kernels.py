@@ -1,6 +1,7 @@
 """The share of each kernel in a solve, and its traffic against the memory bandwidth."""
 
 import json
+import sys
 import time
 from collections import defaultdict
 from typing import Any
@@ -9,15 +10,36 @@ from jobs.benchmark.measure import CASES, python
 from postprocess.markdown import table
 from spacetime.parallel.launch import limit_threads
 
+_STREAM_SIZE = 1 << 26  # values, far more than a cache holds
+_STREAM_REPEATS = 5  # of which the fastest counts
+_LEAST_SHARE = 0.01  # of the time, below which a kernel gets no row
 
-def _profile() -> dict[str, Any]:
+
+def _bandwidth() -> float:
+    """The bytes per second of an addition in place. As for a kernel, each array counts once."""
+    import numpy as np
+
+    source = np.ones(_STREAM_SIZE)
+    target = np.ones(_STREAM_SIZE)
+    times = []
+    for _ in range(_STREAM_REPEATS):
+        started = time.perf_counter()
+        np.add(source, target, out=target)
+        times.append(time.perf_counter() - started)
+    return 2 * source.nbytes / min(times)
+
+
+def _profile(settings: list[str]) -> dict[str, Any]:
+    """The seconds and bytes of each kernel. They stay wrapped, so this needs its own process."""
     limit_threads()
     import numpy as np
 
     import spacetime
+    from spacetime.case.loading import parse_setting
     from spacetime.kernels import jit
 
-    totals: dict[str, list[float]] = defaultdict(lambda: [0.0, 0.0])
+    seconds: dict[str, float] = defaultdict(float)
+    traffic: dict[str, int] = defaultdict(int)
     compiled = jit._variant
 
     def timed(function: Any, suffix: str) -> Any:
@@ -27,53 +49,41 @@ def _profile() -> dict[str, Any]:
         def call(*arguments: Any) -> Any:
             started = time.perf_counter()
             value = kernel(*arguments)
-            totals[name][0] += time.perf_counter() - started
+            seconds[name] += time.perf_counter() - started
             arrays = {a.ctypes.data: a.nbytes for a in arguments if isinstance(a, np.ndarray)}
-            totals[name][1] += sum(arrays.values())
+            traffic[name] += sum(arrays.values())
             return value
 
         return call
 
     jit._variant = timed
     spacetime.solve(CASES / "heat.toml")  # loads the kernels
-    totals.clear()
-    report = spacetime.solve(CASES / "heat-table-5.2.toml")
-
-    source, target, copies = np.ones(1 << 26), np.ones(1 << 26), []
-    for _ in range(5):
-        started = time.perf_counter()
-        np.add(source, target, out=target)
-        copies.append(time.perf_counter() - started)
-    bandwidth = 2 * source.nbytes / min(copies)
-    return {"kernels": totals, "seconds": sum(report.seconds.values()), "bandwidth": bandwidth}
+    seconds.clear()
+    traffic.clear()
+    overrides = dict(map(parse_setting, settings))
+    report = spacetime.solve(CASES / "heat-table-5.2.toml", overrides=overrides)
+    if not report.converged:
+        raise RuntimeError(f"the profiled solve did not converge: {report.reason}")
+    total = sum(report.seconds.values())
+    return {"seconds": seconds, "bytes": traffic, "total": total, "bandwidth": _bandwidth()}
 
 
 def kernels() -> str:
+    """The kernels of the heat case of Table 5.2, by their share of the time."""
     profile = python("jobs.benchmark.kernels")
-    seconds, bandwidth = profile["seconds"], profile["bandwidth"]
-    ranked = sorted(profile["kernels"].items(), key=lambda item: -item[1][0])
-    listed = [(name, spent, moved) for name, (spent, moved) in ranked if spent > 0.01 * seconds]
-    rows = [
-        [
-            name,
-            f"{spent / seconds:.0%}",
-            f"{moved / spent / 1e9:.1f}",
-            f"{moved / spent / bandwidth:.0%}",
-        ]
-        for name, spent, moved in listed
-    ]
-    rows.append(
-        [
-            "all else: assembly, PyAMG, NumPy",
-            f"{1 - sum(k[1] for k in listed) / seconds:.0%}",
-            "",
-            "",
-        ]
-    )
-    return table(
-        ["kernel", "share of the time", "GB/s", f"of the measured {bandwidth / 1e9:.1f} GB/s"], rows
-    )
+    bandwidth = profile["bandwidth"]
+    rows = []
+    rest = 1.0
+    for name, seconds in sorted(profile["seconds"].items(), key=lambda item: -item[1]):
+        share = seconds / profile["total"]
+        if share > _LEAST_SHARE:
+            rate = profile["bytes"][name] / seconds
+            rows.append([name, f"{share:.0%}", f"{rate / 1e9:.1f}", f"{rate / bandwidth:.0%}"])
+            rest -= share
+    rows.append(["all else: assembly, PyAMG, NumPy", f"{rest:.0%}", "", ""])
+    header = ["kernel", "share of the time", "GB/s", f"of the measured {bandwidth / 1e9:.1f} GB/s"]
+    return table(header, rows)
 
 
 if __name__ == "__main__":
-    print(json.dumps(_profile()))
+    print(json.dumps(_profile(sys.argv[1:])))

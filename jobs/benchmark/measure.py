@@ -28,17 +28,21 @@ def python(*arguments: object, ranks: int = 1, must_converge: bool = True) -> Su
 
 
 def product(
-    case: str, *settings: str, ranks: int = 1, repeats: int = 1, output: Path | None = None,
+    case: str,
+    *settings: str,
+    ranks: int = 1,
+    repeats: int = 1,
+    output: Path | None = None,
     must_converge: bool = True,
-) -> Summary:  # fmt: skip
-    """The fastest of some runs; the first may have had to compile."""
-    flags = [f"--set={setting}" for setting in settings] + [
-        f"--output={output}" if output else "--no-output"
-    ]
+) -> Summary:
+    """The summary of the fastest of some runs of a shipped case. The first may have to compile."""
+    flags = [f"--set={setting}" for setting in settings]
+    flags.append(f"--output={output}" if output else "--no-output")
     command = "spacetime", "run", CASES / f"{case}.toml", "--json", *flags
     runs = [python(*command, ranks=ranks, must_converge=must_converge) for _ in range(repeats)]
     return min(runs, key=lambda run: run["wall"])
 
 
 def bytes_per_unknown(run: Summary) -> float:
+    """The peak memory of all ranks, over the unknowns."""
     return run["peak_memory_mb"] * 1e6 / run["unknowns"]

@@ -56,6 +56,7 @@ def _count(case: str, overrides: dict[str, Any]) -> str:
 
 
 def robustness() -> str:
+    """The block applications of each kind of problem under each change of the base case."""
     rows = (
         [label, *(_count(case, own | _BASE | change) for change in _CHANGES.values())]
         for label, (case, own) in KINDS.items()

@@ -14,14 +14,16 @@ from jobs.benchmark.measure import ANSWERS, CASES, bytes_per_unknown, product, p
 from postprocess.markdown import table
 from postprocess.paper import published
 from spacetime import load_case
-from spacetime.discretization.problem import discretize
-from spacetime.kkt.system import KKTSystem
-from spacetime.preconditioners.steady import uncontrolled_state
+from spacetime.model.build import build_model
+from spacetime.preparation import steady_state
 
 HEAT = "heat-table-5.2"
+_JITTER = 0.3  # of a cell; below a half, so that neighbouring nodes keep their order
+_FLAT = 1e-14  # Delaunay leaves tetrahedra without volume on the faces of the cube
 
 
 def startup() -> str:
+    """The wall time of the help text and of two small cases."""
     times = []
     for _ in range(3):
         started = time.perf_counter()
@@ -35,17 +37,25 @@ def startup() -> str:
 
 
 def growth() -> str:
-    rows, first = [], None
+    """Time and memory with ten times the steps, and with ten times the dofs."""
+    rows = []
+    first = None
     for cells, steps in (32, 128), (32, 1280), (70, 128):
         run = product(
             HEAT, f"mesh.cells={[cells] * 3}", f"time.steps={steps}", repeats=1 if first else 3
         )
         first = first or run
-        rows.append([
-            f"{(cells + 1) ** 3:,}", steps, run["iterations"],
-            f"{run['wall']:.1f} ({run['wall'] / first['wall']:.1f})",
-            f"{run['peak_memory_mb']:,.0f} ({run['peak_memory_mb'] / first['peak_memory_mb']:.1f})",
-        ])  # fmt: skip
+        seconds = run["wall"]
+        megabytes = run["peak_memory_mb"]
+        rows.append(
+            [
+                f"{(cells + 1) ** 3:,}",
+                steps,
+                run["iterations"],
+                f"{seconds:.1f} ({seconds / first['wall']:.1f})",
+                f"{megabytes:,.0f} ({megabytes / first['peak_memory_mb']:.1f})",
+            ]
+        )
     return table(["dofs", "steps", "iterations", "seconds (factor)", "MB (factor)"], rows)
 
 
@@ -53,22 +63,25 @@ def write_tetrahedra(path: Path, cells: int) -> None:
     """The Delaunay mesh of a jittered grid in the unit cube, with its nodes in random order."""
     rng = np.random.default_rng(0)
     points = np.indices([cells + 1] * 3).reshape(3, -1).T / cells
-    points += rng.uniform(-0.3, 0.3, points.shape) / cells * ((points > 0) & (points < 1))
+    points += rng.uniform(-_JITTER, _JITTER, points.shape) / cells * ((points > 0) & (points < 1))
     points = rng.permutation(points)
     tetrahedra = Delaunay(points).simplices
     volumes = np.abs(np.linalg.det(points[tetrahedra[:, 1:]] - points[tetrahedra[:, :1]]))
-    meshio.write(path, meshio.Mesh(points, [("tetra", tetrahedra[volumes > 1e-14])]))
+    meshio.write(path, meshio.Mesh(points, [("tetra", tetrahedra[volumes > _FLAT])]))
 
 
 def unstructured() -> str:
+    """The time for each matrix entry on a box and on a Delaunay mesh."""
     rows = []
     with tempfile.TemporaryDirectory() as folder:
-        write_tetrahedra(path := Path(folder, "cube.vtu"), 32)
+        path = Path(folder, "cube.vtu")
+        write_tetrahedra(path, 32)
         for label, mesh in ("box, Q1", {"cells": [32] * 3}), ("Delaunay, P1", {"file": str(path)}):
             ((key, value),) = mesh.items()
             run = product(HEAT, f"mesh={{{key}={value!r}}}", repeats=3)
             case = load_case(CASES / f"{HEAT}.toml", {"mesh": mesh})
-            entries = KKTSystem(discretize(case, uncontrolled_state)).mass.nnz
+            equation = build_model(case, steady_state).equation
+            entries = equation.on_free(equation.mass).nnz
             each = 1e9 / entries / case.steps
             rows.append(
                 [
@@ -85,6 +98,7 @@ def unstructured() -> str:
 
 
 def largest() -> str:
+    """The sizes of Barker and Stoll's Table 5.1, with the memory that ``check`` foresees."""
     rows = []
     for steps in (128, 256, 512, 1024):
         settings = "mesh.cells=[64,64,64]", f"time.steps={steps}"
@@ -95,12 +109,19 @@ def largest() -> str:
         run = product(HEAT, *settings, ranks=2)
         known = ANSWERS.get(f"{HEAT}.toml " + " ".join(f"--set {setting}" for setting in settings))
         miss = f"{max(abs(run[k] / v - 1) for k, v in known.items()):.0e}" if known else "no answer"
-        rows.append([
-            steps, f"{run['unknowns']:.2e}", run["iterations"], miss, f"{run['wall']:.0f}",
-            f"{published('table-5.1', 'seconds', {'time.steps': steps}):,.0f}",
-            f"{run['peak_memory_mb'] / 1e3:.1f}", f"{estimate['memory_mb'] / 1e3:.1f}",
-            f"{bytes_per_unknown(run):.1f}",
-        ])  # fmt: skip
+        rows.append(
+            [
+                steps,
+                f"{run['unknowns']:.2e}",
+                run["iterations"],
+                miss,
+                f"{run['wall']:.0f}",
+                f"{published('table-5.1', 'seconds', {'time.steps': steps}):,.0f}",
+                f"{run['peak_memory_mb'] / 1e3:.1f}",
+                f"{estimate['memory_mb'] / 1e3:.1f}",
+                f"{bytes_per_unknown(run):.1f}",
+            ]
+        )
     header = [
         "steps",
         "unknowns",
@@ -114,7 +135,8 @@ def largest() -> str:
 
 def space() -> str:
     """Memory for each rank, above that of a run with next to no unknowns."""
-    rows, first = [], 0.0
+    rows = []
+    first = 0.0
     for ranks in (1, 2):
         grid = "solver.backend=petsc", f"solver.space_ranks={ranks}"
         idle = product(HEAT, *grid, "mesh.cells=[4,4,4]", "time.steps=2", ranks=ranks)

@@ -3,7 +3,7 @@
 import json
 import sys
 import time
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from importlib import import_module
 from pathlib import Path
 
@@ -15,19 +15,19 @@ limit_threads()
 from jobs.peers.problem import Finished, Peer  # noqa: E402
 from spacetime.case.loading import load_case, parse_setting  # noqa: E402
 
-ACCURACY = 1e-5
+ACCURACY = 1e-5  # of the control: ten times the default rtol, which is what that promises
 
-name, case, reference, limit, *settings = sys.argv[1:]
+name, path, reference, limit, *settings = sys.argv[1:]
 solve = import_module(f"jobs.peers.{name}").solve
 imports = time.perf_counter() - started
-peer = Peer(
-    load_case(case, dict(map(parse_setting, settings))), Path(reference), ACCURACY, float(limit)
-)
-with suppress(Finished):
+case = load_case(path, dict(map(parse_setting, settings)))
+with ExitStack() as closing, suppress(Finished):
+    peer = Peer(case, Path(reference), ACCURACY, float(limit), closing)
     solve(peer)
-convergence = {
+summary = {
     "seconds": imports + peer.seconds,
     "iterations": peer.iterations,
     "error": peer.error,
+    "reached": peer.error <= ACCURACY,
 }
-print(json.dumps(convergence | {"reached": peer.error <= ACCURACY}))
+print(json.dumps(summary))

@@ -7,22 +7,32 @@ from jobs.peers.problem import Peer
 from spacetime.arrays import Array
 from spacetime.krylov.chebyshev import jacobi_spectrum
 
-_CHEBYSHEV_STEPS = 8
+_CHEBYSHEV_STEPS = 8  # of each mass solve; a fixed number keeps the preconditioner linear
+_NEVER = 1e-16  # a tolerance that leaves the stopping to the peer's judge
 _PRESSURE_WEIGHT = 1e-10  # stands in for the zero block that the pressure has in the objective
 
 
 def solve(peer: Peer) -> None:
-    M, weights, shape, size = peer.M, peer.weights, peer.b.shape, peer.system.field_size
+    """Iterate until the peer is finished. One V-cycle stands for each time step's solve."""
+    M = peer.M
+    weights = peer.weights
+    shape = peer.b.shape
+    size = peer.field_size
     forward, backward = peer.step_solvers(peer.now + M, None)
     mass = M[:size, :size]
     low, high = jacobi_spectrum(mass)
-    jacobi, radius = 2 / (low + high) / mass.diagonal()[:, None], (high - low) / (high + low)
+    jacobi = 2 / (low + high) / mass.diagonal()[:, None]
+    radius = (high - low) / (high + low)
 
     def mass_solve(b: Array) -> Array:
-        older, x, omega = np.zeros_like(b), jacobi * b, 2.0
+        older = np.zeros_like(b)
+        x = jacobi * b
+        omega = 2.0
         for _ in range(_CHEBYSHEV_STEPS - 1):
             omega = 1 / (1 - radius**2 * omega / 4)
-            older, x = x, older + omega * (x - older + jacobi * (b - mass @ x))
+            newer = older + omega * (x - older + jacobi * (b - mass @ x))
+            older = x
+            x = newer
         return x
 
     def apply(vector: Array) -> Array:
@@ -43,5 +53,6 @@ def solve(peer: Peer) -> None:
         out[1] = peer.sweep(backward, middle, False)
         return out.ravel()
 
-    A, P = (LinearOperator((peer.b.size,) * 2, f, dtype=float) for f in (apply, precondition))
-    minres(A, peer.b.ravel(), M=P, rtol=1e-16, callback=lambda x: peer.judge(x.reshape(shape)[1]))
+    A = LinearOperator((peer.b.size,) * 2, apply, dtype=float)
+    P = LinearOperator((peer.b.size,) * 2, precondition, dtype=float)
+    minres(A, peer.b.ravel(), M=P, rtol=_NEVER, callback=lambda x: peer.judge(x.reshape(shape)[1]))

@@ -17,17 +17,20 @@ _OPTIONS = {
     "ksp_gmres_restart": 40,
     "pc_type": "fieldsplit",
     "pc_fieldsplit_type": "multiplicative",
-    "fieldsplit_ksp_type": "preonly",
-    "fieldsplit_pc_type": "sor",
+    "fieldsplit_h_ksp_type": "preonly",
+    "fieldsplit_h_pc_type": "sor",
+    "fieldsplit_q_ksp_type": "preonly",
+    "fieldsplit_q_pc_type": "sor",
 }
 
 
 def solve(peer: Peer) -> None:
     """With y = h + D⁻¹ q and rows combined alike, dropping one block gives the PRESB method."""
     steps, size = peer.b.shape[1:]
-    weights, M = peer.weights[:, 0], peer.M
+    weights = peer.weights[:, 0]
     E = sp.kron(sp.identity(steps), peer.now) - sp.kron(sp.eye(steps, k=-1), peer.before)
-    Q, feedback = sp.kron(sp.diags(weights), M), sp.diags(np.repeat(1 / weights, size))
+    Q = sp.kron(sp.diags(weights), peer.M)
+    feedback = sp.diags(np.repeat(1 / weights, size))
     H = (E + feedback @ Q).tocsr()
     whole = sp.bmat([[H, feedback @ E.T + E @ feedback], [Q, H.T]], "csr")
     load = np.r_[peer.b[1].ravel() + feedback @ peer.b[0].ravel(), peer.b[0].ravel()]
@@ -36,12 +39,8 @@ def solve(peer: Peer) -> None:
     matrix = PETSc.Mat().createAIJWithArrays(whole.shape, (whole.indptr, whole.indices, whole.data))
     database = PETSc.Options("kkt_")
     for name, value in _OPTIONS.items():
-        for key in {
-            name.replace("fieldsplit_", f"fieldsplit_{k}_") if name.startswith("field") else name
-            for k in "hq"
-        }:
-            if not database.hasName(key):
-                database[key] = value
+        if not database.hasName(name):
+            database[name] = value
     ksp = PETSc.KSP().create()
     ksp.setOptionsPrefix("kkt_")
     ksp.setOperators(matrix)

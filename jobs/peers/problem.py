@@ -2,8 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -13,67 +12,87 @@ from scipy.sparse.linalg import bicgstab, cg, splu
 
 import spacetime
 from spacetime.arrays import Array, Matrix
-from spacetime.discretization.problem import discretize
 from spacetime.kernels.lanes import unpack
-from spacetime.kkt.rhs import right_hand_side
-from spacetime.kkt.system import KKTSystem
-from spacetime.preconditioners.steady import uncontrolled_state
+from spacetime.model.build import build_model
+from spacetime.preparation import problem_alone, steady_state
 
 # From a right side and a guess to the solution.
 StepSolver = Callable[[Array, Array], Array]
 
 
 class Finished(Exception):
-    pass
+    """Ends a peer that is accurate enough, or out of time."""
 
 
-@dataclass
 class Peer:
-    """``[[D ⊗ M, Eᵀ], [E, -D⁻¹ ⊗ M]] [y, q] = b`` with ``(E y)[k] = now y[k] - before y[k-1]``."""
+    """``[[D ⊗ M, Eᵀ], [E, -D⁻¹ ⊗ M]] [y, q] = b`` with ``(E y)[k] = now y[k] - before y[k-1]``.
 
-    case: spacetime.Case
-    reference: Path
-    accuracy: float
-    limit: float  # seconds
+    The control is to come within ``accuracy`` of that in the result file ``reference``, in at most
+    ``limit`` seconds. Fields are ``[step, free dof]``, and ``weights`` is the diagonal of D.
+    """
 
-    def __post_init__(self) -> None:
-        self.started = time.perf_counter()
-        self.system = system = KKTSystem(discretize(self.case, uncontrolled_state))
-        self.M, self.now, self.before = system.mass, system.now(0), system.before(0)
-        self.weights = system.state_weights[:, None]
-        steps = self.case.steps
-        self.b = np.array([unpack(part, steps) for part in right_hand_side(system, range(steps))])
-        self.iterations, self.error = 0, np.inf
-        with self.off_the_clock(), spacetime.open_result(self.reference) as result:
-            control = np.atleast_3d(result["control"].values[()]).swapaxes(1, 2).reshape(steps, -1)
-            self._control = control[:, system.equation.free[: system.field_size]]
+    def __init__(
+        self,
+        case: spacetime.Case,
+        reference: Path,
+        accuracy: float,
+        limit: float,
+        closing: ExitStack,
+    ) -> None:
+        self._started = time.perf_counter()
+        self._limit = limit
+        self.accuracy = accuracy
+        self.iterations = 0
+        self.error = np.inf
+        model = build_model(case, steady_state)
+        problem = problem_alone(model, closing)
+        scaling = problem.scaling
+        (term,) = model.field_terms
+        (control,) = model.controls
+        self._equation = model.equation
+        self.field_size = problem.state.field_size
+        self.M = problem.state.mass
+        self.now = problem.state.now(0)
+        self.before = problem.state.before(0)
+        self.weights = term.weights[:, None] / scaling.objective
+        self.b = np.array([unpack(part, case.steps) for part in problem.rhs])
+        costs = control.beta * control.weights[:, None]
+        self._control_per_adjoint = scaling.tau * scaling.adjoint / costs
+        with self.off_the_clock(), spacetime.open_result(reference) as result:
+            stored = np.atleast_3d(result["control"].values[()])
+            by_step = stored.swapaxes(1, 2).reshape(case.steps, -1)
+            self._control = by_step[:, model.equation.free[: self.field_size]]
 
     @contextmanager
     def off_the_clock(self) -> Iterator[None]:
+        """Leave the time of a block out of ``seconds``."""
         paused = time.perf_counter()
         yield
-        self.started += time.perf_counter() - paused
+        self._started += time.perf_counter() - paused
 
     @property
     def seconds(self) -> float:
-        return time.perf_counter() - self.started
+        """The time of the set-up and the iterations so far."""
+        return time.perf_counter() - self._started
 
     def judge(self, q: Array) -> None:
+        """Count an iteration, and raise ``Finished`` if its adjoint will do or time is up."""
         with self.off_the_clock():
-            control = q[:, : self.system.field_size] * self.system.control_from_adjoint[:, None]
-            self.error = float(
-                np.linalg.norm(control - self._control) / np.linalg.norm(self._control)
-            )
+            miss = q[:, : self.field_size] * self._control_per_adjoint - self._control
+            self.error = float(np.linalg.norm(miss) / np.linalg.norm(self._control))
         self.iterations += 1
-        if self.error <= self.accuracy or self.seconds > self.limit:
+        if self.error <= self.accuracy or self.seconds > self._limit:
             raise Finished
 
     def sweep(self, solve: StepSolver, b: Array, forward: bool) -> Array:
         """Time stepping; each step starts from the extrapolation of the two before."""
-        x, last, older = np.empty_like(b), np.zeros(b.shape[1]), np.zeros(b.shape[1])
+        x = np.empty_like(b)
+        last = np.zeros(b.shape[1])
+        older = np.zeros(b.shape[1])
         for step in range(len(b))[:: 1 if forward else -1]:
             x[step] = solve(b[step] + self.before @ last, 2 * last - older)
-            last, older = x[step], last
+            older = last
+            last = x[step]
         return x
 
     def step_solvers(self, matrix: Matrix, rtol: float | None) -> tuple[StepSolver, StepSolver]:
@@ -81,7 +100,7 @@ class Peer:
 
         A flow in 2D is fastest with one sparse factorisation; the 3D cases are with PyAMG.
         """
-        equation = self.system.equation
+        equation = self._equation
         if equation.flow:
             pinned = matrix + sp.csr_matrix(([1.0], ([matrix.shape[0] - 1],) * 2), matrix.shape)
             factors = splu(pinned.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
@@ -101,7 +120,14 @@ class Peer:
             krylov = cg if equation.symmetric else bicgstab
             if rtol is None:
                 return lambda b, _: cycle @ b
-            return lambda b, guess: krylov(A, b, guess, rtol=rtol, M=cycle)[0]
+
+            def solve(b: Array, guess: Array) -> Array:
+                x, failure = krylov(A, b, guess, rtol=rtol, M=cycle)
+                if failure:
+                    raise RuntimeError(f"{krylov.__name__} failed on a time step: {failure}")
+                return x
+
+            return solve
 
         forward = solver(matrix)
         return forward, forward if equation.symmetric else solver(matrix.T.tocsr())

@@ -5,11 +5,14 @@ import numpy as np
 from jobs.peers.problem import Peer
 from spacetime.arrays import Array
 
+_STEP_MARGIN = 30  # time steps are solved this much more tightly than the control is wanted
+
 
 def solve(peer: Peer) -> None:
-    """In the inner product of the control cost, which needs no mass solves."""
-    M, weights = peer.M, peer.weights
-    forward, backward = peer.step_solvers(peer.now, peer.accuracy / 30)
+    """Iterate in the inner product of the control cost, which needs no mass solves."""
+    M = peer.M
+    weights = peer.weights
+    forward, backward = peer.step_solvers(peer.now, peer.accuracy / _STEP_MARGIN)
 
     def adjoint(tracked: Array, forcing: Array) -> Array:
         state = peer.sweep(forward, forcing, True)
@@ -19,11 +22,15 @@ def solve(peer: Peer) -> None:
         return float(np.vdot(u / weights, v @ M))
 
     residual = adjoint(*peer.b)
-    q, direction, square = np.zeros_like(residual), residual, dot(residual, residual)
+    q = np.zeros_like(residual)
+    direction = residual
+    square = dot(residual, residual)
     while True:
         image = direction - adjoint(0 * q, (direction @ M) / weights)
         step = square / dot(direction, image)
-        q, residual = q + step * direction, residual - step * image
+        q = q + step * direction
+        residual = residual - step * image
         peer.judge(q)
-        older, square = square, dot(residual, residual)
+        older = square
+        square = dot(residual, residual)
         direction = residual + square / older * direction

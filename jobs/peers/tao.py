@@ -1,7 +1,7 @@
-"""python -m jobs.peers.tao CASE OBJECTIVE LIMIT [table.key=VALUE]...; prints JSON.
+"""python -m jobs.peers.tao CASE GOAL LIMIT [table.key=VALUE]...; prints JSON.
 
 TAO's own LCL on an estimation case, with our derivatives and state solves. It runs until its
-design has an objective within 1% of OBJECTIVE, or for LIMIT seconds.
+design has an objective of at most GOAL, or for LIMIT seconds.
 """
 
 import json
@@ -21,34 +21,43 @@ from petsc4py import PETSc  # noqa: E402
 from spacetime.arrays import Array  # noqa: E402
 from spacetime.case.loading import load_case, parse_setting  # noqa: E402
 from spacetime.mesh.domain import Domain  # noqa: E402
+from spacetime.optimizers.adapter import ModelProblem  # noqa: E402
 from spacetime.optimizers.point import Point, Setting, parts  # noqa: E402
 from spacetime.optimizers.problem import ConstrainedProblem  # noqa: E402
 from spacetime.parallel.communicator import Communicator  # noqa: E402
-from spacetime.run import Request, set_up  # noqa: E402
-from spacetime.solver.plan import rank_grid  # noqa: E402
+from spacetime.preparation import build_problem, rank_grid  # noqa: E402
 
-_SOLVE_RTOL = 1e-4
+_SOLVE_RTOL = 1e-4  # the tightest that our own LCL asks of a state solve by default
+_FEASIBLE_RTOL = 1e-8  # of the state on which a design is judged
+_NO_LIMIT = 10**8  # of iterations and evaluations, so that only the monitor stops TAO
 
 
 class _Shell:
+    """A product and its transpose, under the names that a PETSc matrix calls."""
+
     def __init__(self, product: Any) -> None:
         self._product = product
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        """``out = A x``."""
         out.array[:] = self._product(x.array_r, False).ravel()
 
     def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, out: PETSc.Vec) -> None:
+        """``out = Aᵀ x``."""
         out.array[:] = self._product(x.array_r, True).ravel()
 
 
 def _feasible(problem: ConstrainedProblem, y: Array, u: Array) -> Point:
     point = Point(Setting(problem), parts(y, u))
-    return point.moved(point.of_state(-point.solve(point.constraint, 1e-8)))
+    return point.moved(point.of_state(-point.solve(point.constraint, _FEASIBLE_RTOL)))
 
 
 def solve(problem: ConstrainedProblem, goal: float, limit: float) -> dict[str, Any]:
-    setting, base = Setting(problem), _feasible(problem, *problem.start())
-    (y, u), convergence = base.x.arrays, dict[str, Any]()
+    """Run TAO until the objective is at most ``goal``, or for ``limit`` seconds."""
+    setting = Setting(problem)
+    base = _feasible(problem, *problem.start())
+    y, u = base.x.arrays
+    convergence: dict[str, Any] = {}
 
     def at(x: PETSc.Vec) -> Point:
         state, design = np.split(x.array_r.copy(), [y.size])
@@ -81,9 +90,12 @@ def solve(problem: ConstrainedProblem, goal: float, limit: float) -> dict[str, A
         paused = time.perf_counter()
         value = _feasible(problem, *at(tao.getSolution()).x.arrays).objective
         convergence.update(
-            iterations=tao.getIterationNumber(), linear_iterations=setting.linear_iterations,
-            objective=value, seconds=paused - started, reached=bool(value <= 1.01 * goal),
-        )  # fmt: skip
+            iterations=tao.getIterationNumber(),
+            linear_iterations=setting.linear_iterations,
+            objective=value,
+            seconds=paused - started,
+            reached=bool(value <= goal),
+        )
         started += time.perf_counter() - paused
         if convergence["reached"] or convergence["seconds"] > limit:
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
@@ -100,8 +112,8 @@ def solve(problem: ConstrainedProblem, goal: float, limit: float) -> dict[str, A
     tao.setJacobianDesign(lambda *_: None, shell(u.size, by_design))
     tao.setStateDesignIS(PETSc.IS().createStride(y.size), PETSc.IS().createStride(u.size, y.size))
     tao.setTolerances(0, 0, 0)
-    tao.setMaximumIterations(10**6)
-    tao.setMaximumFunctionEvaluations(10**8)
+    tao.setMaximumIterations(_NO_LIMIT)
+    tao.setMaximumFunctionEvaluations(_NO_LIMIT)
     tao.setMonitor(judge)
     tao.setFromOptions()
     started = time.perf_counter()
@@ -113,8 +125,8 @@ if __name__ == "__main__":
     path, goal, limit, *settings = sys.argv[1:]
     case = load_case(path, dict(map(parse_setting, settings)))
     with (
-        rank_grid(case.steps, case.solver, Communicator.alone()) as partition,
+        rank_grid(case, Communicator.alone()) as partition,
         ExitStack() as closing,
     ):
-        run: Any = set_up(case, Domain(case.mesh), partition, Request(), closing)
-        print(json.dumps(solve(run.problem, float(goal), float(limit))))
+        built = build_problem(case, Domain(case.mesh), partition, closing)
+        print(json.dumps(solve(ModelProblem(built), float(goal), float(limit))))
