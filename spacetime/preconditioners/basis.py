@@ -12,14 +12,13 @@ import numpy as np
 import scipy.linalg
 
 from spacetime.arrays import Array, Matrix
-from spacetime.backends.native.direct import Factorization
+from spacetime.preconditioners.solenoidal import Solenoidal
 from spacetime.kkt.state import StateOperator
 from spacetime.parallel.layout import Layout
 from spacetime.parallel.partition import Partition
 
 _DEPENDENT = 1e-7  # a correction's share below which it is rounding
 _WORTHWHILE = 1e-4  # of the largest new singular value
-_PRESSURE_WEIGHT = 1e-8  # of a pressure in the inner product, over its natural one
 
 
 class Vectors:
@@ -53,7 +52,7 @@ class Vectors:
 
 
 class CoarseBasis:
-    """States lie in ``states`` and adjoints in ``adjoints``, which is the same but for a flow."""
+    """States lie in ``states`` and adjoints in ``adjoints``, which is the same but for a steered flow."""
 
     def __init__(self, state: StateOperator, modes: Array) -> None:
         self.states = self.adjoints = Vectors(state.layout, modes)
@@ -65,33 +64,21 @@ class CoarseBasis:
 
 
 class LearnedBasis(CoarseBasis):
-    """It starts empty, and stays orthonormal in the diagonal of the mass matrix.
+    """It starts empty, and the adjoints stay orthonormal in the diagonal of the mass matrix."""
 
-    For a flow the adjoints are A⁻ᵀ M times the states, with A the matrix of one step. The
-    projected step is then the identity, so no pair of modes has to be inf-sup stable.
-    """
-
-    def __init__(self, state: StateOperator, partition: Partition, most: int) -> None:
+    def __init__(self, state: StateOperator, partition: Partition) -> None:
         super().__init__(state, np.zeros((state.layout.count, 0)))
         self._layout = state.layout
         self._partition = partition
-        self.most = most
-        self._weights = state.volumes[:, None].copy()
-        self._step: tuple[Matrix, Factorization] | None = None
+        self.most = 0
+        self._weights = state.volumes[:, None]
+        self._flow = Solenoidal(state) if state.equation.flow else None
+        if self._flow and self._flow.has_walls:
+            self.states = Vectors(state.layout, self.adjoints.vectors)
         self._rounds = 0
 
-    def for_flow(self, state: StateOperator, matrix: Matrix) -> None:
-        """Give the adjoints a basis of their own, from the matrix of a typical step."""
-        weights = state.residual_weights(self._partition.owned.start)
-        split = state.field_size
-        velocities = np.mean(self._weights[:split, 0] * weights[:split])
-        self._weights[split:, 0] = _PRESSURE_WEIGHT * velocities / weights[split:]
-        self._weights[...] = self._partition.comm.sum(self._weights) / self._partition.comm.size
-        self._step = matrix, Factorization(matrix)
-        self.adjoints = Vectors(state.layout, self.states.vectors)
-
     def _outside(self, columns: Array) -> Array:
-        V = self.states.vectors
+        V = self.adjoints.vectors
         return columns - V @ self._layout.sum(V.T @ (self._weights * columns))
 
     def _orthonormal(self, columns: Array, keep: Callable[[Array], Array]) -> Array:
@@ -127,12 +114,11 @@ class LearnedBasis(CoarseBasis):
     def learn(self, states: Array, adjoints: Array, count: int) -> int:
         """Add up to ``count`` modes from each ``[own free dof, own step]``; return how many."""
         before = self.count
-        if self._step:
-            adjoints = self._step[0].T @ adjoints / self._weights
         for snapshots in (states, adjoints):
+            if self._flow:
+                snapshots = self._flow.modes_of(snapshots, are_states=snapshots is states)
             modes = self._leading(snapshots, min(count, self.most - self.count))
-            self.states.vectors = np.hstack([self.states.vectors, modes])
-            if self._step and modes.shape[1]:
-                tests = self._step[1].solve(self._weights * modes, transposed=True)
-                self.adjoints.vectors = np.hstack([self.adjoints.vectors, tests])
+            self.adjoints.vectors = np.hstack([self.adjoints.vectors, modes])
+            if self._flow and self._flow.has_walls and modes.shape[1]:
+                self.states.vectors = np.hstack([self.states.vectors, self._flow.states_of(modes)])
         return self.count - before

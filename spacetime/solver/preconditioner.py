@@ -15,7 +15,7 @@ from spacetime.preconditioners.modes import smooth_modes
 from spacetime.preconditioners.presb import FactoredPreconditioner
 from spacetime.preconditioners.schur import SlabMinres
 from spacetime.preconditioners.schwarz import Schwarz
-from spacetime.preconditioners.state_solver import StateSolvers, pinned
+from spacetime.preconditioners.state_solver import StateSolvers
 from spacetime.solver.plan import Plan, long_steps, mode_limits, most_modes
 
 
@@ -28,11 +28,7 @@ class CoarseSpaces:
 
     def learned_for(self, system: KKTSystem, partition: Partition) -> LearnedBasis:
         """The basis that earlier steps have learned, with the room that this system leaves it."""
-        state = system.state
-        if self.learned is None:
-            self.learned = LearnedBasis(state, partition, 0)
-            if state.equation.flow:
-                self.learned.for_flow(state, pinned(state, state.linear_now(0)))
+        self.learned = self.learned or LearnedBasis(system.state, partition)
         self.learned.most = most_modes(system)
         return self.learned
 
