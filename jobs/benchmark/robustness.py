@@ -1,5 +1,6 @@
 """Block applications against mesh, step, beta and diffusion. These are counts, not times."""
 
+from pathlib import Path
 from typing import Any
 
 import spacetime
@@ -8,6 +9,8 @@ from postprocess.markdown import table
 
 _DISJOINT = {"objective.region": "x > 0.6", "control.region": "x < 0.4"}
 _FLUX = {"control": {"kind": "boundary", "on": "xmax"}}
+_READINGS = str(Path(__file__).with_name("readings.csv"))
+_JUMP = {"material": [{"region": "abs(x - 0.5) < 0.25", "diffusion": 1e4}]}
 _SHAPES = [["y*(1-y)", 0], [0, "sin(pi*x)"]]
 KINDS: dict[str, tuple[str, dict[str, Any]]] = {
     "heat, distributed": ("heat-data", {"mesh.upper": [1, 1], "problem.diffusion": 1}),
@@ -16,7 +19,11 @@ KINDS: dict[str, tuple[str, dict[str, Any]]] = {
     "heat, Neumann control": ("heat-boundary", {}),
     "heat, Robin control": ("heat-robin", {"mesh.upper": [1, 1]}),
     "heat, amplitudes, terminal cost": ("heat-terminal", {}),
-    "heat, distributed, terminal cost": ("heat-terminal", {"control": {}}),
+    "heat, distributed, terminal cost": ("heat-terminal", {"control": {}, "objective.terminal_target": "x*y*(1-x)*(1-y)*exp(3*x) + (y > 0.5)*x*(1-x)"}),
+    "heat, Dirichlet control": ("heat-boundary", {"control": {"kind": "dirichlet", "on": "xmax"}}),
+    "heat, sensors": ("heat-regions", {"objective": {"sensors": _READINGS}}),
+    "heat, a thin layer": ("heat-boundary", {"mesh.upper": [1, 0.01]}),
+    "heat, a jump by 1e4": ("heat-boundary", _JUMP),
     "heat, steady": ("poisson", {}),
     "Stokes, distributed": ("stokes", {}),
     "Stokes, control region": ("stokes", {"control.region": "x < 0.5"}),

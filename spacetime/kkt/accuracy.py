@@ -74,8 +74,9 @@ class AdjointGauge:
         return np.sqrt(np.abs(self._partition.everyone.sum(squares)))
 
     def adjoint_norm(self, x: Array) -> float:
-        """That of the adjoint."""
-        return self._partition.everyone.total(vectors.dot(x[1], x[1], self._volumes)) ** 0.5
+        """That of the adjoint where the controls act."""
+        square = vectors.dot(x[1], x[1], self._system.gain_diagonal)
+        return self._partition.everyone.total(square) ** 0.5
 
 
 class StepGauge:
@@ -107,7 +108,9 @@ class StepGauge:
     def sizes(self, x: Array, u: Array, rtol: float | None = None) -> Array:
         """What errors are relative to at the state and adjoint x and the controls u."""
         norms = self.norms(x[0], u)
-        sizes = floored(norms, self.state_norm(x[1]), self.rounding, rtol or self._rtol)
+        square = vectors.dot(x[1], x[1], self._problem.gain_diagonal)
+        adjoint = self._problem.partition.everyone.total(square) ** 0.5
+        sizes = floored(norms, adjoint, self.rounding, rtol or self._rtol)
         # A logarithm's error is a relative one already.
         sizes[1:] = np.where(self._units > 0, self._units, sizes[1:])
         return sizes

@@ -205,6 +205,7 @@ class Elimination:
                 ):
                     system.gains.append(Gain(self._coupling(part), shift, wide.start, accuracy))
             local.nodal = self._nodal(part, shift, wide.start) if len(local.gains) == 1 else None
+        exact.gain_diagonal = local.gain_diagonal = problem.gain_diagonal
         is_same = exact.gains == local.gains and not (problem.readings or exact.coupled_gains)
         if is_same:
             return local

@@ -86,6 +86,21 @@ class Problem:
         """How the controls enter the linear part of the equation."""
         return [c for c in map(self._linear_coupling, self.controls.parts) if c is not None]
 
+    @cached_property
+    def gain_diagonal(self) -> Array:
+        """About the diagonal of G. It weighs the adjoint as the controls would without cancelling."""
+        state = self.state
+        diagonal = np.zeros(state.layout.count)
+        for part in self.controls.parts:
+            control = part.control
+            price = part.weights.max() * (control.beta or np.inf)
+            if control.region_mass is not None:
+                diagonal += state.s**2 / price * state.own_diagonal(state.on_free(control.region_mass))
+            elif control.kind != "coefficient":
+                N = next(c for c in self.couplings if c.part is part).series[0]
+                diagonal += N.multiply(N) @ (1 / (price * control.mass.diagonal()))
+        return diagonal
+
     def initial_state(self, u: Array | None) -> Array:
         """The state at t = 0 on all dofs. Not collective."""
         return initial_state(self.state, self.controls, u)

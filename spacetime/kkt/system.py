@@ -40,6 +40,7 @@ class KKTSystem:
     coupled_gains: list[Coupled] = field(default_factory=list)
     approximation: "KKTSystem | None" = None
     nodal: NodalGain | None = None
+    gain_diagonal: Array | None = None
     _products: dict[object, ChunkProduct] = field(default_factory=dict)
 
     @property
