@@ -3,11 +3,14 @@
 Numba keeps one index per function and numbers the signatures in it, so processes that compile
 at once can corrupt it. Here every signature has an index of its own: all writers then store the
 same thing, each atomically. The cache is outside the package, which may be read-only.
+A cache that is full or damaged costs a compilation, never the run.
 """
 
 import hashlib
 import logging
 import os
+import pickle
+import zlib
 from collections.abc import Callable
 from functools import cache, wraps
 from pathlib import Path
@@ -17,6 +20,7 @@ from typing import Any, TypeVar, cast
 import llvmlite.binding
 import numba
 import numpy as np
+from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 log = logging.getLogger(__name__)
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -55,18 +59,77 @@ def _announce() -> None:
         log.info("compiling kernels; set NUMBA_CACHE_DIR to a writable folder to keep them")
 
 
+@cache
+def _warn_once(trouble: str) -> None:
+    log.warning("the kernel cache %s %s", cache_folder(), trouble)
+
+
+def _warn_of_no_room() -> None:
+    _warn_once("is full or cannot be written; set NUMBA_CACHE_DIR to a folder with room")
+
+
+class _CheckedFiles(IndexDataCacheFile):
+    """Numba's cache files with a checksum, since damaged machine code would crash or miscompute."""
+
+    def save(self, key: Any, data: Any) -> None:
+        pickled = self._dump(data)
+        super().save(key, (zlib.crc32(pickled), pickled))
+
+    def load(self, key: Any) -> Any:
+        stored = super().load(key)
+        if stored is None:
+            return None
+        checksum, pickled = stored
+        if zlib.crc32(pickled) != checksum:
+            raise ValueError("wrong checksum")
+        return pickle.loads(pickled)
+
+
+class _ForgivingCache(FunctionCache):
+    """Numba's cache of one function. What it cannot load or store is compiled, with a notice."""
+
+    def __init__(self, function: Any) -> None:
+        super().__init__(function)
+        stamp = self._impl.locator.get_source_stamp()
+        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
+        self._is_damaged = False
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # unpickling damaged bytes can raise anything
+            _warn_once("is damaged; compiling afresh")
+            self._is_damaged = True
+            return None
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        try:
+            if self._is_damaged:
+                self.flush()  # saving reads the index first
+                self._is_damaged = False
+            super().save_overload(signature, result)
+        except OSError:
+            _warn_of_no_room()
+
+
 def _variant(function: Any, suffix: str) -> Any:
     copy = FunctionType(function.__code__, function.__globals__, function.__name__)
     copy.__qualname__ = f"{function.__name__}_{suffix}"
     folder = cache_folder()
     if folder is None or not any(folder.glob(f"*/*.{copy.__qualname__}-*.nbc")):
         _announce()
+    dispatcher = numba.njit(copy, **_OPTIONS)
+    if folder is None:
+        return dispatcher
     users_folder = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder)
     try:
-        return numba.njit(copy, cache=folder is not None, **_OPTIONS)
+        dispatcher._cache = _ForgivingCache(copy)  # as cache=True does, with Numba's own class
+    except (OSError, RuntimeError):  # Numba found no folder in which it can make a file
+        _warn_of_no_room()
     finally:
         numba.config.CACHE_DIR = users_folder
+    return dispatcher
 
 
 def kernel(function: Function) -> Function:
