@@ -14,6 +14,8 @@ THREAD_VARIABLES = (
 _MPIEXEC_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "MV2_COMM_WORLD_SIZE")
 _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "MV2_COMM_WORLD_RANK", "SLURM_PROCID")
 _LAUNCHERS = ("mpiexec", "mpirun", "prterun", "orterun", "srun")
+_LAUNCHER_DAEMONS = ("hydra_pmi_proxy", "orted", "prted")
+_PROCESS_MANAGER_PREFIXES = ("PMI_", "PMIX_", "SLURM_STEP_NUM_TASKS")
 
 
 def limit_threads() -> None:
@@ -27,8 +29,44 @@ def is_first_process() -> bool:
     return next((os.environ[name] for name in _RANKS if name in os.environ), "0") == "0"
 
 
+def _is_typed_in_slurm_shell() -> bool:
+    """Whether the shell of ``srun --pty`` started this process, with no launcher in between.
+
+    Such a process is alone, though it inherits the variables of a step with many tasks.
+    """
+    if "SLURM_PTY_PORT" not in os.environ:
+        return False
+    import psutil
+
+    task = os.environ.get("SLURM_TASK_PID", "")
+    if task == str(os.getpid()):
+        return False
+    try:
+        for parent in psutil.Process().parents():
+            if parent.name().startswith(_LAUNCHERS + _LAUNCHER_DAEMONS):
+                return False
+            if str(parent.pid) == task:
+                # The tasks of a further srun inherit the port, but have no terminal.
+                return parent.terminal() is not None
+    except psutil.Error:
+        return False
+    return True
+
+
+def leave_slurm_shell() -> None:
+    """In the shell of ``srun --pty``, keep MPI from waiting for the step's other tasks.
+
+    Call it before MPI starts.
+    """
+    if _is_typed_in_slurm_shell():
+        for name in [name for name in os.environ if name.startswith(_PROCESS_MANAGER_PREFIXES)]:
+            del os.environ[name]
+
+
 def launched_processes() -> int:
     """The number of processes that the launcher says it started; 1 without one."""
+    if _is_typed_in_slurm_shell():
+        return 1
     names = [name for name in _MPIEXEC_SIZES if name in os.environ] or ["SLURM_STEP_NUM_TASKS"]
     counts = [os.environ.get(name, "") for name in names]
     return max((int(count) for count in counts if count.isdecimal()), default=1)
@@ -40,10 +78,13 @@ def check_launcher(size: int) -> None:
     Such a launcher starts N processes that each believe they are alone.
     """
     if size == 1 < (launched := launched_processes()):
-        raise InputError(
-            f"the launcher started {launched} processes, but MPI sees 1 rank: this mpiexec "
-            "belongs to another MPI than mpi4py; use the one in the same environment"
-        )
+        cause = "give srun --mpi=pmi2 or --mpi=pmix, whichever the MPI of mpi4py supports"
+        if any(name in os.environ for name in _MPIEXEC_SIZES):
+            cause = (
+                "this mpiexec belongs to another MPI than mpi4py; "
+                "use the one in the same environment"
+            )
+        raise InputError(f"the launcher started {launched} processes, but MPI sees 1 rank: {cause}")
 
 
 def reports_to_terminal() -> bool:

@@ -17,7 +17,8 @@ from spacetime.parallel.layout import Layout
 try:
     import petsc4py
 
-    petsc4py.init([])  # our command line is not for PETSc
+    # Our command line is not for PETSc. Its handler of SIGTERM would abort without a checkpoint.
+    petsc4py.init(["spacetime", "-no_signal_handler"])
     from petsc4py import PETSc
 except ImportError as error:
     raise InputError(
