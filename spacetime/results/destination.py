@@ -2,25 +2,60 @@
 
 import itertools
 import logging
+import re
 import shutil
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 
 import h5py
 
 from spacetime.errors import InputError
 from spacetime.results.names import beside
-from spacetime.results.storage import partial_name
-from spacetime.results.xdmf import MARK
+from spacetime.results.storage import partial_name, remove_abandoned
+from spacetime.results.xdmf import MARK, followable_name
 from spacetime.sizes import readable
 
 log = logging.getLogger(__name__)
 _HEADER_BYTES = 500  # our XDMF files have their mark in the second line
+# Suffixes that promise another format than HDF5. Any other may be part of a name, as in beta0.1.
+_OTHER_FORMATS = re.compile(
+    r"\.(csv|tsv|txt|md|log|json|toml|ya?ml|xml|html?|xlsx?|ods|parquet|np[yz]|pkl|mat|py|sh|zip|gz"
+    r"|png|jpe?g|gif|svg|pdf|eps|tiff?|mp4|p?vt[ikprsu]|pvd|xmf|msh|inp|stl|exo)",
+    re.IGNORECASE,
+)
 
 
 def xdmf_path(path: Path) -> Path:
     """The XDMF file that goes with a result."""
     return beside(path, ".xdmf")
+
+
+def _check_name_for_paraview(path: Path) -> None:
+    if "\\" in path.name:  # no link helps, since ParaView misreads the XDMF file's own name
+        raise InputError(f"output {path}: ParaView takes the backslash for a folder; leave it out")
+    link = path.with_name(followable_name(path.name))
+    if link == path:
+        return
+    try:
+        if link.is_symlink() and link.readlink() == Path(path.name):
+            return
+        link.symlink_to(path.name)
+        link.unlink()
+    except OSError as error:
+        raise InputError(
+            f"output {path}: ParaView cannot follow this name, and the link {link.name} cannot be "
+            f"made ({error.strerror}); choose a name without ':' or '|'"
+        ) from None
+
+
+def link_for_paraview(path: Path) -> str:
+    """The name by which the XDMF file refers to a result: its own, or a link that this makes."""
+    link = path.with_name(followable_name(path.name))
+    if link != path and not link.is_symlink():
+        link.symlink_to(path.name)
+        log.info("ParaView cannot follow the name %s; keep %s beside it", path.name, link.name)
+    return link.name
 
 
 def check_destination(path: Path, inputs: Iterable[Path]) -> None:
@@ -37,16 +72,28 @@ def check_destination(path: Path, inputs: Iterable[Path]) -> None:
                 raise InputError(
                     f"output {written}: the case reads this file; choose another with -o"
                 )
+        if _OTHER_FORMATS.fullmatch(path.suffix):
+            raise InputError(
+                f"output {path}: a result is an HDF5 file, not {path.suffix}; "
+                f"name it {path.with_suffix('.h5').name}"
+            )
+        remove_abandoned(path)  # before the free space is measured
         probe = partial_name(path)
         probe.touch()
         probe.unlink()
+        _check_name_for_paraview(path.resolve())
     except OSError as error:
         raise InputError(f"output {path}: cannot be written: {error.strerror}") from None
 
 
 def require_disk(path: Path, size: float) -> None:
-    """Raise ``InputError`` unless the disk of ``path`` has ``size`` bytes free."""
-    if size > (free := shutil.disk_usage(path.parent).free):
+    """Raise ``InputError`` unless the disk of ``path`` has ``size`` bytes free.
+
+    ``size`` includes a checkpoint, so one that is there already need not fit a second time.
+    """
+    with suppress(FileNotFoundError):
+        size -= beside(path, ".checkpoint.h5").stat().st_size
+    if size > (free := shutil.disk_usage(path.resolve().parent).free):
         raise InputError(
             f"output {path}: needs {readable(size)}, and its disk has {readable(free)} free"
         )

@@ -1,7 +1,6 @@
 """The result file. docs/results.md describes its layout."""
 
 import json
-import logging
 import math
 import platform
 import time
@@ -14,19 +13,39 @@ import h5py
 import numpy as np
 
 from spacetime.parallel.communicator import Communicator
-from spacetime.results.destination import make_way, xdmf_path
+from spacetime.results.destination import link_for_paraview, make_way, xdmf_path
 from spacetime.results.layout import FieldLayout, Rows
 from spacetime.results.report import FORMAT_VERSION, Report
-from spacetime.results.storage import write_text, write_together
-from spacetime.results.xdmf import add_views, xdmf_text
+from spacetime.results.storage import storing, write_text, write_together
+from spacetime.results.xdmf import add_views, xdmf_bytes, xdmf_text
 
-log = logging.getLogger(__name__)
+_NUMBER_BYTES = 8
+_DESCRIPTION_BYTES = 200_000  # the case, the summary and a history of thousands of iterations
+_FIELD_BYTES = 10_000  # HDF5's headers for the groups and datasets of a field
+_ITERATED = ("fields/state", "fields/adjoint", "fields/control", "fields/pressure")
 _PACKAGES = ("spacetime-kkt", "numpy", "scipy", "pyamg", "numba", "scikit-fem", "mpi4py", "h5py")
 
 
-def result_bytes(layouts: Mapping[str, FieldLayout]) -> int:
-    """The size of the fields' values, which is nearly all of a result file."""
-    return sum(8 * math.prod(layout.shape) for layout in layouts.values())
+def result_bytes(layouts: Mapping[str, FieldLayout], checkpoints: bool = True) -> int:
+    """A bound on the disk space that a run needs for a result with these fields.
+
+    It counts values, meshes and the XDMF file. With ``checkpoints`` it adds one, which stays until
+    the result, or the next checkpoint, is whole.
+    """
+    size = _DESCRIPTION_BYTES
+    meshes = {}
+    for place, layout in layouts.items():
+        values = _NUMBER_BYTES * math.prod(layout.shape)
+        size += values + layout.times.nbytes + _FIELD_BYTES
+        if checkpoints and place.startswith(_ITERATED):
+            # A checkpoint also has the adjoint's pressure, and the dof of each column.
+            copies = 2 if place == "fields/pressure" else 1
+            size += copies * (values + values // len(layout.times))
+        if layout.points is not None:
+            meshes[id(layout.points)] = layout.points.size
+        if layout.cells is not None:
+            meshes[id(layout.cells[1])] = layout.cells[1].size
+    return size + _NUMBER_BYTES * sum(meshes.values()) + xdmf_bytes(layouts)
 
 
 def _versions() -> dict[str, str]:
@@ -102,19 +121,19 @@ def write_result(
     def share_ranges() -> None:
         ranges[...] = comm.maxima(ranges)
 
-    def finish(partial: Path) -> None:
-        with open(partial, "r+b") as raw, h5py.File(raw, "r+") as file:
-            for place, (least, greatest) in zip(layouts, ranges, strict=True):
-                file[f"{place}/range"][:] = -least, greatest
-            file["timings/write"][()] = time.perf_counter() - started
+    def amend(file: h5py.File) -> None:
+        for place, (least, greatest) in zip(layouts, ranges, strict=True):
+            file[f"{place}/range"][:] = -least, greatest
+        file["timings/write"][()] = time.perf_counter() - started
+
+    def finish(_: Path) -> None:
         make_way(path, report.converged)
 
     shapes = {f"{place}/values": layout.shape for place, layout in layouts.items()}
-    write_together(path, comm, shapes, describe, measured(), finish, share_ranges)
-    with comm.together():
-        if comm.rank == 0 and (text := xdmf_text(path.name, layouts)):
+    write_together(path, comm, shapes, describe, measured(), finish, share_ranges, amend)
+    with comm.together(), storing(xdmf_path(path)):
+        if comm.rank == 0 and any(layout.cells is not None for layout in layouts.values()):
+            text = xdmf_text(link_for_paraview(path), layouts)
             make_way(xdmf_path(path), report.converged)
             write_text(xdmf_path(path), text)
-            if ":" in path.name:
-                log.warning("ParaView cannot follow the ':' in the name %s", path.name)
     report.seconds["write"] = comm.max(time.perf_counter() - started)

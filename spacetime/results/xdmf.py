@@ -1,10 +1,13 @@
 """The XDMF description of a result file, for ParaView.
 
 It names the HDF5 file without a folder, and gives every time the same fields. Each field shows
-its latest row up to that time, or its first row before that begins.
+its latest row up to that time, or its first row before that begins. ParaView's default readers
+show nothing behind a HyperSlab, so each row is a virtual dataset, which copies no values.
 """
 
+import re
 from collections.abc import Mapping
+from urllib.parse import quote
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import h5py
@@ -15,6 +18,10 @@ from spacetime.results.layout import FieldLayout
 MARK = "Written by spacetime"
 _GROUP = "xdmf"
 _SAME_TIME = 1e-12  # relative; times that differ by rounding alone
+_ROW_BYTES = 2000  # a bound on one field at one time: its virtual dataset, and its XML with a grid
+# ParaView splits a file's name at ':' and '|', and trims spaces.
+# XML cannot hold control characters, or bytes that are not UTF-8.
+_UNREADABLE = re.compile(r"^ |[:|\x00-\x1f\udc80-\udcff]")
 XDMF_NAMES = {
     "vertex": "Polyvertex",
     "line": "Polyline",
@@ -30,8 +37,36 @@ XDMF_NAMES = {
 }
 
 
+def followable_name(name: str) -> str:
+    """The name of a result if ParaView can follow it, or else a name for a link to it."""
+    escaped = _UNREADABLE.sub(lambda found: quote(found[0], errors="surrogateescape"), name)
+    return name if escaped == name else f"{escaped}.link"
+
+
+def _shown_shape(layout: FieldLayout) -> tuple[int, ...]:
+    """That of one row. ParaView insists on vectors with three components."""
+    return (layout.dofs, 3) if layout.components > 1 else (layout.dofs,)
+
+
+def _add_rows(group: h5py.Group, place: str, layout: FieldLayout) -> None:
+    # h5py's VirtualLayout takes several times as long, which shows with thousands of steps.
+    row_shape = layout.shape[1:]
+    origin = (0,) * len(row_shape)
+    source = h5py.h5s.create_simple(layout.shape)
+    source_name = f"/{place}/values".replace("%", "%%").encode()
+    shown = h5py.h5s.create_simple(_shown_shape(layout))
+    filled = shown.copy()
+    filled.select_hyperslab(origin, (1,) * len(row_shape), block=row_shape)
+    for row in range(len(layout.times)):
+        source.select_hyperslab((row, *origin), (1,) * len(layout.shape), block=(1, *row_shape))
+        options = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+        options.set_fill_value(np.zeros(1))
+        options.set_virtual(filled, b".", source_name, source)
+        h5py.h5d.create(group.id, str(row).encode(), h5py.h5t.IEEE_F64LE, shown, dcpl=options)
+
+
 def add_views(file: h5py.File, layouts: Mapping[str, FieldLayout]) -> None:
-    """Add views of points and vectors with three components, which ParaView insists on."""
+    """Add what the XDMF file refers to: points with three coordinates, and each field's rows."""
     for place, layout in layouts.items():
         if layout.points is None or layout.cells is None:
             continue
@@ -40,22 +75,26 @@ def add_views(file: h5py.File, layouts: Mapping[str, FieldLayout]) -> None:
             views["points"] = file[f"{place}/points"]
         else:
             views["points"] = np.pad(layout.points, ((0, 0), (0, 3 - layout.points.shape[1])))
-        if layout.components == 2:
-            padded = h5py.VirtualLayout((*layout.shape[:2], 3), "<f8")
-            padded[:, :, :2] = h5py.VirtualSource(".", f"/{place}/values", layout.shape)
-            views.create_virtual_dataset("values", padded, fillvalue=0.0)
-        else:
-            views["values"] = file[f"{place}/values"]
+        _add_rows(views.create_group("rows"), place, layout)
 
 
-def _item(parent: Element, text: str, shape: tuple[int, ...], **attributes: str) -> Element:
-    item = SubElement(parent, "DataItem", attributes, Dimensions=" ".join(map(str, shape)))
-    item.text = text
-    return item
+def xdmf_bytes(layouts: Mapping[str, FieldLayout]) -> int:
+    """A bound on the size of the XDMF file and of what ``add_views`` stores."""
+    size = 0
+    for layout in layouts.values():
+        if layout.points is not None and layout.cells is not None:
+            size += _ROW_BYTES * len(layouts["fields/state"].times)
+            if layout.points.shape[1] < 3:
+                size += 3 * layout.points.itemsize * layout.dofs
+    return size
 
 
 def _stored(parent: Element, name: str, place: str, shape: tuple[int, ...], kind: str) -> None:
-    _item(parent, f"{name}:/{place}", shape, Format="HDF", NumberType=kind, Precision="8")
+    dimensions = " ".join(map(str, shape))
+    item = SubElement(
+        parent, "DataItem", Format="HDF", NumberType=kind, Precision="8", Dimensions=dimensions
+    )
+    item.text = f"{name}:/{place}"
 
 
 def _row_at(layout: FieldLayout, time: float) -> int:
@@ -79,7 +118,6 @@ def _grid(parent: Element, name: str, fields: Mapping[str, FieldLayout], time: f
     geometry = SubElement(grid, "Geometry", GeometryType="XYZ")
     _stored(geometry, name, f"{_GROUP}/{place}/points", (first.dofs, 3), "Float")
     for place, layout in fields.items():
-        per_time = (layout.dofs, 3) if layout.components > 1 else (layout.dofs,)
         attribute = SubElement(
             grid,
             "Attribute",
@@ -87,22 +125,17 @@ def _grid(parent: Element, name: str, fields: Mapping[str, FieldLayout], time: f
             Center="Node",
             AttributeType="Vector" if layout.components > 1 else "Scalar",
         )
-        slab = _item(attribute, "", per_time, ItemType="HyperSlab")
-        start = [_row_at(layout, time)] + [0] * len(per_time)
-        selection = " ".join(map(str, [*start, *[1] * len(start), 1, *per_time]))
-        _item(slab, selection, (3, len(start)), Format="XML", NumberType="Int")
-        _stored(slab, name, f"{_GROUP}/{place}/values", (len(layout.times), *per_time), "Float")
+        row = f"{_GROUP}/{place}/rows/{_row_at(layout, time)}"
+        _stored(attribute, name, row, _shown_shape(layout), "Float")
     return grid
 
 
-def xdmf_text(name: str, layouts: Mapping[str, FieldLayout]) -> str | None:
-    """The description of the HDF5 file called ``name``, or None if no field has a mesh."""
+def xdmf_text(name: str, layouts: Mapping[str, FieldLayout]) -> str:
+    """The description of the HDF5 file called ``name``. Some field must have a mesh."""
     by_mesh: dict[int, dict[str, FieldLayout]] = {}
     for place, layout in layouts.items():
         if layout.cells is not None:
             by_mesh.setdefault(id(layout.cells), {})[place] = layout
-    if not by_mesh:
-        return None
     root = Element("Xdmf", Version="2.0")
     series = SubElement(
         SubElement(root, "Domain"),

@@ -35,7 +35,7 @@ def with_fault(setup, *settings):
         from mpi4py import MPI
         from spacetime.cli.main import main
         from spacetime.kkt.solution import Solution
-        from spacetime.results import storage
+        from spacetime.results import regions
         from spacetime.solver.convergence import Convergence
 
         def signal_at(call, owner, name, number=signal.SIGKILL):
@@ -59,9 +59,9 @@ def with_fault(setup, *settings):
 @pytest.mark.parametrize(
     "fault",
     [
-        "signal_at(7, Convergence, 'record')",
-        "signal_at(12, storage, '_write_at')",
-        "signal_at(2, Solution, 'chunks')",
+        pytest.param("signal_at(7, Convergence, 'record')", marks=pytest.mark.slow),
+        "signal_at(6, regions, '_write_at')",
+        pytest.param("signal_at(2, Solution, 'chunks')", marks=pytest.mark.slow),
     ],
     ids=["solving", "checkpointing", "writing"],
 )
@@ -72,6 +72,7 @@ def test_killed_on_two_ranks_and_resumed_on_three(fault):
     assert with_fault(fault, "--set", "checkpoint.seconds=0").returncode != 0
     assert Path("r.h5").read_bytes() == earlier and CHECKPOINT.exists()
     done = command(*ARGUMENTS, "--resume", "--json", ranks=3)
+    assert done.returncode == 0, done.stderr
     assert_answer(json.loads(done.stdout), "heat-data")
     assert "resuming after" in done.stderr and "iteration    1 " not in done.stderr
     assert distance(read_fields("r.h5")["control"], expected["control"]) < 1e-8
@@ -90,7 +91,8 @@ def test_sigterm_to_the_launcher_checkpoints_and_stops():
     job = start([sys.executable, "-m", "spacetime", *ARGUMENTS, *slow], ranks=2)
     next(line for line in job.stderr if line.startswith("iteration"))
     job.send_signal(signal.SIGTERM)
-    finish(job)
+    done = finish(job)
+    assert done.returncode == 1 and done.stderr.count("stopped by SIGTERM") == 1, done.stderr
     assert CHECKPOINT.exists() and not Path("r.h5").exists()
 
 
@@ -105,12 +107,12 @@ def test_an_unconverged_run_can_be_continued(capsys, name):
 
 def test_checkpoint_of_another_problem_is_refused_and_kept(capsys):
     brief = "--set", "solver.max_iterations=2"
-    in_process(capsys, *ARGUMENTS, *brief)
+    assert in_process(capsys, *ARGUMENTS, *brief)[0] == 3
     stored = CHECKPOINT.read_bytes()
     other = ("--set", "objective.beta=1")
     status, _, err = in_process(capsys, *ARGUMENTS, *other, "--resume")
     assert status == 2 and "another problem: objective.beta differs" in err
-    in_process(capsys, *ARGUMENTS, *other, *brief)
+    assert in_process(capsys, *ARGUMENTS, *other, *brief)[0] == 3
     assert Path(f"{CHECKPOINT}.bak").read_bytes() == stored
     CHECKPOINT.write_bytes(stored[:3000])
     status, _, err = in_process(capsys, *ARGUMENTS, "--resume")

@@ -124,6 +124,9 @@ def test_a_name_stays_text_in_the_xdmf():
         (os.devnull, "device"),
         ("case.toml", "reads this file"),
         ("r.xdmf", "name the HDF5"),
+        ("control.csv", "not .csv; name it control.h5"),
+        ("a\\b.h5", "backslash"),
+        ("state.VTU", "not .VTU"),
         ("/proc/r.h5", "cannot be written"),
     ],
 )
