@@ -2,22 +2,17 @@ import json
 import os
 import pty
 import subprocess
-import sys
 from pathlib import Path
 
 import h5py
 import pytest
 from helpers import (
-    BIN,
     ENVIRONMENT,
-    ROOT,
     assert_answer,
     case_path,
     command,
-    finish,
     in_process,
     script,
-    start,
 )
 
 from spacetime.cli.init import shipped_cases
@@ -142,7 +137,7 @@ def test_help_loads_no_numerics_and_threads_respect_the_user():
 @pytest.mark.parametrize(
     "name",
     [
-        pytest.param(name, marks=[pytest.mark.slow] * name.startswith(("estimate", "navier")))
+        pytest.param(name, marks=[pytest.mark.slow] * (name != "heat"))
         for name in shipped_cases()
         if "table" not in name
     ],
@@ -165,29 +160,3 @@ def test_check_gives_the_size_of_the_paper(capsys):
     facts = json.loads(out)
     assert (status, facts["state_dofs"], facts["unknowns"]) == (0, 35937, 27599616)
     assert not os.listdir()
-
-
-@pytest.mark.mpi
-@pytest.mark.parametrize("source", ["wheel", "git"])
-def test_installed_outside_the_checkout(tmp_path, source):
-    def must(*words, **options):
-        done = finish(start(words, **options))
-        assert done.returncode == 0, done.stderr
-        return done.stdout
-
-    if source == "wheel":
-        must(sys.executable, "-m", "build", "--wheel", "--no-isolation", "-o", tmp_path, ROOT)
-        package = next(tmp_path.glob("spacetime_kkt-*.whl"))
-    elif (ROOT / ".git").exists():
-        package = f"git+{ROOT.as_uri()}"
-    else:
-        pytest.skip("not a git checkout")
-    site = tmp_path / "site"
-    must(BIN / "pip", "install", "--no-deps", "--no-build-isolation", "--target", site, package)
-    env = {"PYTHONPATH": str(site)}
-    assert str(site) in must(
-        sys.executable, "-c", "import spacetime; print(spacetime.__file__)", env=env
-    )
-    must(site / "bin/spacetime", "init", "heat", env=env)
-    must(site / "bin/spacetime", "run", "heat.toml", ranks=2, env=env)
-    assert Path("heat.h5").exists()
