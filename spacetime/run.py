@@ -1,6 +1,7 @@
 """One run: a case is discretised, solved, reported on and stored."""
 
 import logging
+import signal
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
@@ -22,6 +23,7 @@ from spacetime.model.model import Model
 from spacetime.optimizers.method import Method
 from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.partition import Partition
+from spacetime.parallel.pulse import Pulse
 from spacetime.preparation import build_problem, optimization, rank_grid, simulation, working_ranks
 from spacetime.results.fields import field_layouts, field_rows
 from spacetime.results.layout import local_fields
@@ -33,6 +35,8 @@ if TYPE_CHECKING:
     from spacetime.results.checkpoint import Checkpoint
 
 log = logging.getLogger(__name__)
+
+QUIET_SECONDS = 5.0  # the longest that an iteration goes without a sign of life
 
 
 @dataclass(frozen=True)
@@ -96,8 +100,11 @@ def _iterate(
     schedule = request.schedule
     comm = method.problem.partition.everyone
 
-    def monitor(convergence: Convergence) -> None:
-        request.monitor(convergence)
+    convergence = checkpoint.restore(method.unknowns) if checkpoint and resumes else Convergence()
+    last_shown = time.monotonic()
+    inner = 0
+
+    def answer_signals() -> None:
         if checkpoint and schedule and not convergence.converged:
             is_due, must_stop = schedule.poll(comm)
             if is_due:
@@ -107,8 +114,29 @@ def _iterate(
                 with comm.together():
                     raise Stopped(f"stopped by SIGTERM; --resume continues from {checkpoint.path}")
 
-    convergence = checkpoint.restore(method.unknowns) if checkpoint and resumes else Convergence()
-    method.solve(monitor, convergence)
+    def monitor(progress: Convergence) -> None:
+        nonlocal last_shown, inner
+        request.monitor(progress)
+        last_shown = time.monotonic()
+        inner = 0
+        answer_signals()
+
+    def beat() -> None:
+        nonlocal last_shown, inner
+        inner += 1
+        if time.monotonic() - last_shown > QUIET_SECONDS:
+            log.info("iteration %4d  under way, %d inner steps", convergence.iterations + 1, inner)
+            last_shown = time.monotonic()
+        answer_signals()
+
+    pulse = method.problem.partition.pulse
+    pulse.beat = beat
+    pulse.is_stopping = lambda: schedule is not None and signal.SIGTERM in schedule.signals
+    try:
+        method.solve(monitor, convergence)
+    finally:
+        vars(pulse).update(vars(Pulse()))
+    answer_signals()  # a solve may have been cut short between two beats
     if checkpoint and schedule and not convergence.converged:
         checkpoint.save(method.unknowns, convergence)
     return convergence
@@ -179,7 +207,7 @@ def _run(
         from spacetime.results.writer import result_bytes, write_result
 
         with comm.together():
-            require_disk(output, result_bytes(layouts))
+            require_disk(output, result_bytes(layouts, checkpoints=request.schedule is not None))
     unknowns = problem.model.unknowns
     log.info(
         f"{case.problem.equation}: {unknowns:,} unknowns over {case.steps} step(s), "

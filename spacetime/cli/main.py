@@ -12,7 +12,7 @@ from types import ModuleType
 from typing import NoReturn
 
 from spacetime.errors import InputError, OutputError, is_on_every_rank
-from spacetime.parallel.launch import is_first_process, limit_threads
+from spacetime.parallel.launch import is_first_process, leave_slurm_shell, limit_threads
 
 SUCCESS = 0
 FAILURE = 1
@@ -141,6 +141,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """
     options = _parser().parse_args(arguments)
     limit_threads()
+    leave_slurm_shell()
     try:
         return _command(options.command).execute(options)
     except (InputError, OutputError) as error:

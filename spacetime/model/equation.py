@@ -91,6 +91,7 @@ class Equation:
     scales: Scales
     varies: bool = False
     symmetric: bool = True
+    suits_multigrid: bool = True  # false for waves, whose steps must be factorised
     constraint: Matrix | None = None
     flow: Incompressibility | None = None
     forms: list[Form] = field(default_factory=list)

@@ -87,6 +87,14 @@ def _data(
     return lambda times: np.column_stack([at(float(t)) for t in times])
 
 
+def _is_diffusive(symmetric: Matrix) -> bool:
+    """Whether every 2 x 2 part is semidefinite, as is not so for a wave in first-order form."""
+    diagonal = symmetric.diagonal()
+    entries = symmetric.tocoo()
+    bounds = diagonal[entries.row] * diagonal[entries.col]
+    return bool((diagonal > 0).all() and (entries.data**2 <= (1 + 1e-9) * bounds).all())
+
+
 def _typical_diffusion(laplacian: Matrix, mass: Matrix) -> float:
     """That of the unit box with the same lowest eigenvalue, roughly."""
     shifted = laplacian + 1e-8 * laplacian.diagonal().sum() / mass.diagonal().sum() * mass
@@ -161,6 +169,7 @@ class UserMatrices:
             coarsening=Coarsening(laplacian),
             scales=Scales(diffusion=_typical_diffusion(laplacian, submatrix(mass, free))),
             varies=varies,
+            suits_multigrid=_is_diffusive(laplacian),
             symmetric=not varies and _is_close(mean, mean.T),
         )
 

@@ -1,6 +1,6 @@
 """Time slabs, and which rank owns which."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.parallel.communicator import Communicator
+from spacetime.parallel.pulse import Pulse
 
 
 def even_split(count: int, parts: int) -> list[range]:
@@ -31,6 +32,7 @@ class Partition:
     overlap: int
     space_comm: Communicator | None = None  # the ranks that share this one's slabs
     whole_comm: Communicator | None = None
+    pulse: Pulse = field(default_factory=Pulse)
 
     @property
     def everyone(self) -> Communicator:

@@ -18,6 +18,7 @@ from spacetime.kkt.system import KKTSystem
 from spacetime.krylov.base import LinearSystem, Workspace
 from spacetime.krylov.minres import minres
 from spacetime.parallel.communicator import Communicator
+from spacetime.parallel.pulse import Pulse
 from spacetime.preconditioners.imposed import ImposedCycle
 from spacetime.preconditioners.stokes import StokesSolver
 
@@ -92,11 +93,18 @@ class SchurPreconditioner:
 class SlabMinres:
     """A slab's system, solved by MINRES. ``failures`` counts the solves that fell short."""
 
-    def __init__(self, system: KKTSystem, steps: range, dtype: np.dtype, H: Cycle) -> None:
+    def __init__(self, system: KKTSystem, steps: range, dtype: np.dtype, H: Cycle, pulse: Pulse) -> None:
         operator = SlabOperator(system, steps, dtype)
         preconditioner = SchurPreconditioner(system, steps, dtype, H)
         comm = system.state.layout.comm or Communicator.alone()
-        self._system = LinearSystem(operator.apply, preconditioner.apply, comm)
+
+        def precondition(r: Array, z: Array) -> None:
+            if comm.max(pulse.is_stopping()):
+                z.fill(0)  # which ends MINRES, so that the outer iteration can stop
+            else:
+                preconditioner.apply(r, z)
+
+        self._system = LinearSystem(operator.apply, precondition, comm)
         self._work = system.state.shared(("minres", dtype), Workspace)
         self.failures = 0
 

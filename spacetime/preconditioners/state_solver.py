@@ -32,20 +32,32 @@ def is_singular(state: StateOperator) -> bool:
     return bool(response <= _SINGULAR * layout.sum(np.abs(state.own_diagonal(state.now(0))).sum()))
 
 
+def _factor_costs(state: StateOperator) -> tuple[float, float, int]:
+    """The entries and the seconds of one factorisation, and the entries of the matrix."""
+    space = state.equation.space
+    # All ranks must find the same, whatever their own steps hold.
+    matrix = state.shared("pattern", lambda: state.mass + state.linear_now(0), lasting=True)
+    dimension = space.mesh.dimension if space else 2
+    return factor_entries(matrix, dimension), factor_seconds(matrix, dimension), matrix.nnz
+
+
+def factors_fit(state: StateOperator, count: int) -> bool:
+    """Whether a rank can hold ``count`` sparse factorisations at all."""
+    return state.backend.has_direct_solver and count * _factor_costs(state)[0] < _MOST_ENTRIES
+
+
 def suits_factors(state: StateOperator, count: int) -> bool:
     """Whether ``count`` sparse factorisations serve a rank better than multigrid."""
-    if not state.backend.has_direct_solver:
-        return False
     equation = state.equation
-    matrix = state.now(0) if not state.varies else state.mass + state.linear_now(0)
-    dimension = equation.space.mesh.dimension if equation.space else 2
-    entries = factor_entries(matrix, dimension)
-    seconds = count * factor_seconds(matrix, dimension)
+    if not state.backend.has_direct_solver or not equation.suits_multigrid:
+        return state.backend.has_direct_solver
+    entries, seconds, matrix_entries = _factor_costs(state)
+    seconds *= count
     if seconds < _CHEAP_SECONDS:
         return True
     # Multigrid is at its best for a scalar without transport, and cheap to set up for each step.
     is_easy = equation.flow is None and equation.symmetric and state.symmetric
-    if is_easy and (count > 1 or entries > _MOST_FILL * matrix.nnz):
+    if is_easy and (count > 1 or entries > _MOST_FILL * matrix_entries):
         return False
     return count * entries < _MOST_ENTRIES and seconds < _MOST_SECONDS
 

@@ -35,6 +35,7 @@ class Sweeps:
     def approximate(self, b: Array, forward: bool = True) -> Array:
         """One sweep for E, or for its transpose. It is exact if the steps are factorised."""
         self.applications += 1
+        self._partition.pulse.beat()
         return self._pipeline.sweep(self._cycle, np.array(b), forward)
 
     def _dot(self, first: Array, second: Array) -> float:

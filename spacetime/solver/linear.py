@@ -7,6 +7,7 @@ true residual can end the solve as converged.
 
 import logging
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ from spacetime.krylov.qmr import symmetric_qmr
 from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.matching import match
 from spacetime.solver.convergence import AT_ROUNDING, OUT_OF_ITERATIONS, Convergence, Monitor
-from spacetime.solver.plan import Plan, choose_plan, widest_window
+from spacetime.solver.plan import Plan, can_factorise, choose_plan, widest_window
 from spacetime.solver.preconditioner import CoarseSpaces, Preconditioner
 
 log = logging.getLogger(__name__)
@@ -88,12 +89,16 @@ class LinearSolver:
     ) -> None:
         """Improve x in place, until ``convergence`` has ``limit`` iterations at the most."""
         self._refine(b, x, rtol, limit, monitor, convergence)
-        is_at_rounding = convergence.residual < _NEAR_ROUNDING * self._rounding
+        is_at_rounding = convergence.residual < min(_NEAR_ROUNDING * self._rounding, _SIZES_KNOWN)
         is_stalled = not convergence.converged and convergence.iterations < limit
         if is_stalled and not self.plan.is_safest and not is_at_rounding:
             log.info("the iteration stalled; going on in float64 with stored directions")
             safest = self.plan.safest(widest_window(x.nbytes, self.partition.everyone))
-            if self.plan.single_precision:
+            if not self.plan.direct and can_factorise(self.system, self.partition, self.plan):
+                safest = replace(safest, direct=True)
+                if not np.isfinite(self._krylov.norm(x)):
+                    x.fill(0)
+            if self.plan.single_precision or safest.direct != self.plan.direct:
                 self._follow(safest)
             self.plan = safest
             self._refine(b, x, rtol, limit, monitor, convergence)
@@ -201,6 +206,7 @@ class LinearSolver:
                 convergence.record()
                 convergence.block_applications += preconditioner.take_block_applications()
                 monitor(convergence)
+                self.partition.pulse.beat()
                 recent.append(estimate)
                 is_stuck = len(recent) > patience and estimate > recent[-patience] / 2
                 if convergence.residual <= goal or convergence.iterations >= limit or is_stuck:

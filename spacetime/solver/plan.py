@@ -11,7 +11,7 @@ from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.matching import Matching
 from spacetime.preconditioners.modes import ModeLimits
-from spacetime.preconditioners.state_solver import suits_factors
+from spacetime.preconditioners.state_solver import factors_fit, suits_factors
 from spacetime.solver.memory import machine_bytes
 
 MAX_ITERATIONS = 1000
@@ -69,6 +69,19 @@ def widest_window(vector_bytes: int, comm: Communicator) -> int:
     return int(np.clip(_WINDOW_MEMORY / share, WINDOW, MAX_ITERATIONS))
 
 
+def can_factorise(system: KKTSystem, partition: Partition, plan: Plan) -> bool:
+    """Whether sparse factors can replace a multigrid cycle that has failed."""
+    state = system.state
+    if plan.nested and state.equation.flow:
+        return False
+    varies = state.varies or system.local.nodal is not None and system.local.nodal.openness is not None
+    return factors_fit(state, _factorisations(partition, varies))
+
+
+def _factorisations(partition: Partition, varies: bool) -> int:
+    return -(-partition.steps // partition.comm.size) + 2 * partition.overlap if varies else 1
+
+
 def choose_plan(
     system: KKTSystem, partition: Partition, options: Solver, matching: Matching
 ) -> Plan:
@@ -80,9 +93,10 @@ def choose_plan(
     is_flow = state.equation.flow is not None
     is_robust = matching.is_robust and system.local is system
     varies = state.varies or matching.openness is not None
-    count = -(-partition.steps // partition.comm.size) + 2 * partition.overlap if varies else 1
+    count = _factorisations(partition, varies)
     # Multigrid serves a robust matching well, unless convection is linearised in a flow.
     needs_factors = not matching.is_robust or (is_flow and state.jacobian is not None)
+    needs_factors = needs_factors or not state.equation.suits_multigrid
     direct = needs_factors and not (nested and is_flow) and suits_factors(state, count)
     learns = options.coarse and not matching.is_robust and (direct or not is_flow)
     return Plan(

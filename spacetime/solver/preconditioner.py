@@ -56,7 +56,7 @@ class Preconditioner:
             return FactoredPreconditioner(system, slab, dtype, matching, H[slab])
 
         def nested(slab: range) -> SlabMinres:
-            return SlabMinres(system, slab, dtype, H[slab])
+            return SlabMinres(system, slab, dtype, H[slab], partition.pulse)
 
         self._levels = [Schwarz(partition, once, state.layout.count, dtype, weighted=True)]
         if plan.nested:  # without the coarse level this is the paper's unweighted method

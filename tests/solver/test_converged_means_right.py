@@ -60,7 +60,8 @@ def test_equal_bounds_fix_the_control_at_once():
 
 
 def test_an_estimate_is_not_judged_against_its_first_gradient():
-    assert solve("estimate-elliptic").objective == pytest.approx(9.110e-7, rel=2e-4)
+    """Version 0.1.0 stopped at 9.546e-7, and reaches this value with LCL at rtol 1e-7."""
+    assert solve("estimate-elliptic").objective == pytest.approx(9.096005e-7, rel=1e-5)
 
 
 @pytest.mark.parametrize("name", ["heat-data", "heat-terminal", "heat-bounds", "semilinear"])
