@@ -9,10 +9,11 @@ from pathlib import Path
 from typing import Any
 
 from spacetime.case.expression import FUNCTIONS, VARIABLES, Expression, Node, of_time
+from spacetime.case.limits import MAX_KEY_DEPTH
 from spacetime.case.schema import Case, SeriesTable
 from spacetime.case.series import Series, read_series
 from spacetime.case.table import normal_key, validate, walk
-from spacetime.case.text import read_toml
+from spacetime.case.text import read_toml, refuse_deep_keys
 from spacetime.case.values import Selector, Tensor
 from spacetime.errors import InputError, suggestion
 
@@ -36,6 +37,8 @@ def parse_setting(setting: str) -> tuple[str, Any]:
     key, equals, text = setting.partition("=")
     if not equals or not key.strip():
         raise InputError(f"--set {setting}: expected table.key=VALUE")
+    with naming(f"--set {key.strip()}"):
+        refuse_deep_keys(text)
     try:
         parsed = tomllib.loads(f"value = {text}")
     except (ValueError, RecursionError):
@@ -46,6 +49,8 @@ def parse_setting(setting: str) -> tuple[str, Any]:
 def _overridden(table: Any, path: list[str], value: Any, key: str) -> Any:
     if not path:
         return value
+    if len(path) > MAX_KEY_DEPTH:
+        raise InputError(f"{key[:40]}...: a key has more parts than the limit of {MAX_KEY_DEPTH}")
     name, *rest = path
     if isinstance(table, list | tuple):
         if not (name.isdecimal() and 1 <= int(name) <= len(table)):

@@ -8,12 +8,14 @@ from pathlib import Path
 import numpy as np
 
 from spacetime.arrays import Array
+from spacetime.case.csv_numbers import read_numbers, without_gaps
 from spacetime.case.csv_table import CsvTable, bare_names, read_table, split_cells
+from spacetime.case.text import within_memory
 from spacetime.errors import InputError, suggestion
 
 log = logging.getLogger(__name__)
 _TIME_NAMES = ("t", "time")
-_TIME_WORD = re.compile(rf"\b({'|'.join(_TIME_NAMES)})\b", re.IGNORECASE)
+_TIME_WORD = re.compile(rf"\b({'|'.join(_TIME_NAMES)})(\b|_)", re.IGNORECASE)
 _NOT_SECONDS = re.compile(r"\b([mµun]s|min(ute)?s?|h|hrs?|hours?|d|days?)\b", re.IGNORECASE)
 # A name, with the unit in brackets that may follow it after a space.
 _SPACED_CELL = re.compile(r"[^\s\[(]+(?:\s*[\[(][^])]*[])])?")
@@ -71,7 +73,7 @@ def _time_columns(names: list[str], taken: list[int]) -> list[int]:
 
 def _header_cells(line: str, separator: str) -> list[str]:
     """With their units, which may be all that tells two columns apart."""
-    line = line.lstrip("# ")
+    line = line.lstrip("#% ")
     if separator == " ":
         return _SPACED_CELL.findall(line)
     return split_cells(line, separator)
@@ -105,12 +107,13 @@ def _find_table(path: Path, column: str) -> CsvTable:
 def _warn_of_time_unit(path: Path, table: CsvTable, clock: int) -> None:
     """A case has no units, but most are in seconds while many logs are not."""
     heading = " ".join([table.names[clock], *table.units[clock : clock + 1]])
-    if unit := _NOT_SECONDS.search(heading):
+    if unit := _NOT_SECONDS.search(heading.replace("_", " ")):
         log.warning(
             "%s: its times in '%s' are not converted, so the case must use that unit", path, unit[0]
         )
 
 
+@within_memory()
 def read_series(path: Path, column: str) -> Series:
     """Read one column of a CSV file against its time column. ``InputError`` names a faulty row."""
     column = column.strip()
@@ -120,16 +123,17 @@ def read_series(path: Path, column: str) -> Series:
     for what, positions in ((f"column '{column}'", found), ("time column", clocks)):
         if len(positions) != 1:
             raise InputError(f"row {table.header_row}: needs one {what}, and has {len(positions)}")
-    numbers = table.numbers({"time": clocks[0], "value": found[0]})
+    numbers = read_numbers(table, {"time": clocks[0], "value": found[0]}, ["value"])
+    numbers = without_gaps(numbers, path)
     _warn_of_time_unit(path, table, clocks[0])
-    times = numbers["time"]
+    times = numbers.columns["time"]
     # Some loggers put the newest row first.
     order = -1 if times[0] > times[-1] and (np.diff(times) < 0).all() else 1
     faults = np.flatnonzero(order * np.diff(times) <= 0)
     if len(faults):
         k = faults[0] + 1
         raise InputError(
-            f"row {table.row_numbers[k]}: the time {times[k]:.10g} follows {times[k - 1]:.10g}; "
+            f"row {numbers.rows[k]}: the time {times[k]:.10g} follows {times[k - 1]:.10g}; "
             "times must increase"
         )
-    return Series(times[::order].copy(), numbers["value"][::order].copy())
+    return Series(times[::order].copy(), numbers.columns["value"][::order].copy())

@@ -8,6 +8,7 @@ from scipy.spatial import cKDTree
 
 from spacetime.arrays import Array, Matrix
 from spacetime.fem.space import Space
+from spacetime.fem.wall import feet_on_wall
 from spacetime.mesh.geometry import adjugate_and_determinant
 from spacetime.mesh.mesh import Mesh
 
@@ -17,6 +18,8 @@ _NEWTON_TOLERANCE = 1e-12  # on the step, in reference coordinates
 _LOWEST = -1
 _HIGHEST = 2
 _ROUNDING_SLACK = 1e-9  # keeps a point on the boundary inside, though its coordinates are rounded
+_TYPED_SLACK = 1e-3  # of a cell, for coordinates that were typed or stored with few digits
+_WARP_SLACK = 0.25  # of a cell: a warped face lies beside the two triangles that stand for it
 
 
 def _candidates(mesh: Mesh, points: Array, slack: float) -> tuple[Array, Array]:
@@ -78,3 +81,34 @@ def sampling_matrix(
     rows = np.repeat(which[best], dofs.shape[1])
     entries = (values.ravel(), (rows, dofs.ravel()))
     return sp.csr_matrix(entries, (len(points), space.size)), is_found
+
+
+def sampling_up_to_wall(
+    space: Space, points: Array, own_mesh: Mesh | None = None, only_from_wall: bool = False
+) -> tuple[Matrix, Array, Array]:
+    """Return a sampling matrix, which points lie in the domain, and how far each was moved.
+
+    A point between the mesh and the curved wall that it approximates is moved to the nearest
+    point of the boundary. ``own_mesh`` is the mesh that the points belong to, whose facets may
+    cut across a concave wall. With ``only_from_wall`` only points of its boundary are moved.
+    """
+    matrix, is_found = sampling_matrix(space, points, _TYPED_SLACK)
+    moves = np.zeros(len(points))
+    outside = np.flatnonzero(~is_found)
+    if not len(outside):
+        return matrix, is_found, moves
+    feet = feet_on_wall(space.mesh, points[outside])
+    reach = feet.bulge
+    if own_mesh is not None:
+        own = feet_on_wall(own_mesh, points[outside])
+        reach = reach + np.where(own.distances <= own.hollow, own.hollow, 0)
+        if only_from_wall:
+            reach = np.where(own.distances <= np.maximum(own.bulge, own.hollow), reach, 0)
+    is_near = feet.distances <= reach
+    if not is_near.any():
+        return matrix, is_found, moves
+    moved = outside[is_near]
+    on_wall, is_found[moved] = sampling_matrix(space, feet.points[is_near], _WARP_SLACK)
+    moves[moved] = feet.distances[is_near]
+    places = (np.ones(len(moved)), (moved, np.arange(len(moved))))
+    return matrix + sp.csr_matrix(places, (len(points), len(moved))) @ on_wall, is_found, moves

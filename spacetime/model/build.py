@@ -137,10 +137,16 @@ def _terms(
         estimate = case.estimate if key == "objective" else None
         if estimate and estimate.sensors and not table.sensors:
             terms.append(
-                sensors.build("estimate.sensors", estimate.sensors, table.weight, state, grid)
+                sensors.build(
+                    "estimate.sensors", estimate.sensors, table.weight, state, grid, estimate.column
+                )
             )
         elif table.sensors:
-            terms.append(sensors.build(f"{key}.sensors", table.sensors, table.weight, state, grid))
+            terms.append(
+                sensors.build(
+                    f"{key}.sensors", table.sensors, table.weight, state, grid, table.column
+                )
+            )
         else:
             term = field.build(key, table, equation, grid, data)
             terms.append(_as_mean(term, case, grid) if estimate else term)

@@ -12,14 +12,14 @@ import numpy as np
 from spacetime.arrays import Array, Matrix
 from spacetime.case.schema import StoredData
 from spacetime.errors import InputError, suggestion
-from spacetime.fem.locate import sampling_matrix
+from spacetime.fem.locate import sampling_matrix, sampling_up_to_wall
 from spacetime.fem.space import Space, linear_space, quadratic_space, space_of_cells
 from spacetime.hdf5 import open_hdf5, reading
 from spacetime.mesh.mesh import Mesh
 from spacetime.model.time_grid import TimeGrid
 
 log = logging.getLogger(__name__)
-_SLACK = 0.25  # of a cell: two meshes of one curved domain do not cover quite the same points
+_ON_FACET = 1e-3  # of a cell: keeps the quadrature points of facets inside, despite rounding
 
 
 @dataclass(frozen=True)
@@ -87,7 +87,7 @@ def _transfer(source: _Source, space: Space) -> Matrix | None:
             f"its points, of shape {points.shape}, cannot be interpolated to this case's, of "
             f"shape {space.points.shape}"
         )
-    matrix, is_found = sampling_matrix(stored, space.points, 1e-9 if source.is_control else _SLACK)
+    matrix, is_found, _ = sampling_up_to_wall(stored, space.points, space.mesh, source.is_control)
     if not is_found.all() and not source.is_control:  # a control is zero outside its region
         outside = ", ".join(f"{x:.6g}" for x in space.points[np.argmin(is_found)])
         raise InputError(
@@ -227,7 +227,7 @@ def vector_field(
     def evaluate(points: Array, t: float) -> Array:
         flat = points.reshape(-1, mesh.dimension)
         if (known := hash(flat.tobytes())) not in samplers:
-            samplers[known] = sampling_matrix(space, flat, _SLACK)[0]
+            samplers[known] = sampling_matrix(space, flat, _ON_FACET)[0]
         at_nodes = field(np.array([t])).reshape(mesh.dimension, -1).T
         return (samplers[known] @ at_nodes).reshape(points.shape)
 

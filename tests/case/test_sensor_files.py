@@ -65,7 +65,7 @@ def test_headers_with_units_names_and_comments(text):
         ("x,y,value\n1,1,1\n0,5,0,5,2", "row 3: has 5 cells"),
         ("x;y;value\n0,5;1;1\n0.5;1;1", "row 2: '0,5' has a comma, and '0.5' in row 3"),
         ("x;y;value\n0;1;1,500", "row 2: the comma in '1,500' may mark"),
-        ("x,y,value\n\n1,1,n/a", "row 3: the value 'n/a' is not a finite number"),
+        ("x,y,value\n\n1,1,hot", "row 3: the value 'hot' is not a finite number"),
         ("x,y,value\n1,,2", "row 2: the y '' is not"),
         ("x,y,value\n1,1,1e999", "row 2: the value"),
     ],
@@ -90,3 +90,64 @@ def test_numbered_sensors_are_not_comments():
 @pytest.mark.parametrize("header", ["x,y,T", "X,Y,T [K]"])
 def test_a_lone_capital_t_is_the_temperature(header):
     assert read(f"{header}\n0.5,1,293") == {"x": [0.5], "y": [1], "value": [293]}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x y t temp\n0.25 1 0 -1.5e-3\n0.5 0.125 2 20.5",
+        "the x axis up\n# x y t temp\n# x and y differ\n0.25 1 0 -1.5e-3\n0.5 0.125 2 20.5",
+        "x in m\nday 12 2020 run 4\nx,y,t,value\n0.25,1,0,-1.5e-3\n0.5,0.125,2,20.5",
+        "x_m,y_m,time_s,T_K\n0.25,1,0,-1.5e-3\n0.5,0.125,2,20.5",
+        "x,y,t,value\n[m],[m],[s],[K]\n,,,Avg\n0.25,1,0,-1.5e-3\n0.5,0.125,2,20.5",
+        "Reading,x,y,t,value\n1,0.25,1,0,-1.5e-3\n2,0.5,0.125,2,20.5",
+        "id,x,y,t,reading\n1,0.25,1,0,-1.5e-3\n2,0.5,0.125,2,20.5",
+        "% Dimension,2\n% x,y,T (K) @ t=0,T (K) @ t=2\n0.25,1,-1.5e-3,NaN\n0.5,0.125,NaN,20.5",
+        "% Nodes: 2\n% x  y  T (K) @ t=0  T (K) @ t=2\n0.25 1 -1.5e-3 NaN\n0.5 0.125 NaN 20.5",
+    ],
+)
+def test_headers_of_loggers_and_other_programs(text):
+    assert read(text) == EXPECTED
+
+
+@pytest.mark.parametrize("row", ["1,1,1,", "1,1,1,NaN", "1,1,1,#N/A", "1,1,1,NA", "nan,nan,1,nan"])
+def test_a_gap_is_skipped_with_a_notice(row, caplog):
+    assert read(CLEAN + row) == EXPECTED
+    assert "skipped 1 gap(s) in the values, from row 4" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("Reading,x,y,t,Temperature\n1,0,0,1,750\n2,0,0,2,900", "one of Reading, Temperature"),
+        ("Reading,x,y,T\n1,0,0,750\n2,0,0,900", "one of Reading, T"),
+        ("index,x,y\n1,0,0", "needs one column 'value'"),
+        ("% x,y,T (K) @ t=1,u (m/s) @ t=1\n0,0,1,2", "one of T, u"),
+        ("% x,y,T (K) @ t=1; k=2\n0,0,1", "export one solution"),
+        ("x,y,value\n0,0,NaN", "every value is empty or NaN"),
+        ("x,y,value\nNaN,0,1", "row 2: the x 'NaN'"),
+    ],
+)
+def test_values_in_doubt_are_not_guessed(text, cause):
+    with pytest.raises(InputError, match=cause):
+        read(text)
+
+
+@pytest.mark.parametrize(
+    ("header", "column"),
+    [
+        ("Reading,x,Temperature [K]", "temperature"),
+        ("Reading,x,T", "T"),
+        ("value,x,raw", "raw"),
+        ("T [C],x,T [K]", "T [K]"),
+        ("% u @ t=1,x,T (K) @ t=1", "T"),
+    ],
+)
+def test_the_case_names_the_column(header, column):
+    Path("s.csv").write_text(f"{header}\n1,0.5,750\n2,0.25,900")
+    assert read_readings(Path("s.csv"), 1, column).columns["value"].tolist() == [750, 900]
+
+
+def test_a_unit_that_is_not_converted_gets_a_notice(caplog):
+    read("x_mm,y_mm,value\n1,2,3")
+    assert "'mm' are not converted" in caplog.text

@@ -94,7 +94,7 @@ def test_an_end_that_the_logger_rounded_is_covered():
         ("t,T\n1,1\n30,2", "starts at t = 1, but the case starts at t = 0"),
         ("t,T\n0,1\n9,2\n9,3\n30,1", "row 4: the time 9 follows 9; times must increase"),
         ("t,T\n0,1\n30,2\n5,3", "row 4: the time 5 follows 30"),
-        ("t,T\n0,1\n9,\n30,1", "row 3: the value '' is not a finite number"),
+        ("t,T\n0,1\n9,hot\n30,1", "row 3: the value 'hot' is not a finite number"),
         ("t,T\n#N/A,1\n0,1\n30,1", "row 2: the time '#N/A'"),
         ("t,T\n12:00:00,1", "row 2: the time '12:00:00' is not a finite number"),
         ("t,air\n0,1\n30,1", "has no column 'T'"),

@@ -77,6 +77,7 @@ class Estimate(Table):
     per: Annotated[Literal["node", "material"], ANY_LETTER_CASE] = "node"
     truth: Truth | None = None
     sensors: File | None = None
+    column: str | None = None
     sources: Components | None = None
     times: Annotated[tuple[Positive, ...], ONE_OR_MANY, Field(min_length=1)] | None = None
 
@@ -98,6 +99,12 @@ class Estimate(Table):
     def supplies_data(self) -> bool:
         """Whether ``sensors`` or ``truth`` takes the place of the objective's target."""
         return self.sensors is not None or self.truth is not None
+
+    @model_validator(mode="after")
+    def _column_goes_with_sensors(self) -> Self:
+        if self.column is not None and self.sensors is None:
+            raise KeyFault("column", "needs sensors in the same table")
+        return self
 
     @model_validator(mode="after")
     def _times_go_with_dense_data(self) -> Self:

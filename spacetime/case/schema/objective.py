@@ -17,6 +17,7 @@ class Term(Table):
     region: Selectors | None = None
     on: Selectors | None = None
     sensors: File | None = None
+    column: str | None = None
     target: Data = ZERO
     quantity: Annotated[
         Literal["state", "gradient", "vorticity", "dissipation", "flux"], ANY_LETTER_CASE
@@ -37,6 +38,8 @@ class Term(Table):
     @model_validator(mode="after")
     def _keys_suit_sensors(self) -> Self:
         if self.sensors is None:
+            if self.column is not None:
+                raise KeyFault("column", "needs sensors in the same table")
             return self
         if self.quantity != "state":
             raise KeyFault("quantity", f"sensors read the state, not its {self.quantity}")

@@ -8,16 +8,16 @@ import scipy.sparse as sp
 
 from spacetime.arrays import Array
 from spacetime.case.readings import Readings, read_readings
+from spacetime.case.text import within_memory
 from spacetime.errors import InputError
-from spacetime.fem.locate import sampling_matrix
+from spacetime.fem.locate import sampling_up_to_wall
 from spacetime.model.data import StateSpace
 from spacetime.model.term import SensorTerm
 from spacetime.model.time_grid import TimeGrid
 
 log = logging.getLogger(__name__)
 
-_ON_BOUNDARY = 1e-3  # of a cell, for coordinates that were rounded
-_LATE = 1e-6  # of the end time, likewise
+_LATE = 1e-6  # of the end time, for times that were rounded
 
 
 def _require(readings: Readings, is_fine: Array, fault: str) -> None:
@@ -50,27 +50,56 @@ def _steps(readings: Readings, grid: TimeGrid, key: str) -> Array:
     return np.minimum(times / grid.tau, grid.steps).round(9) - 1
 
 
-def _term(key: str, path: Path, weight: float, state: StateSpace, grid: TimeGrid) -> SensorTerm:
+def _distinct(places: Array) -> tuple[Array, Array]:
+    """The distinct places in order, and each reading's. Faster than ``np.unique`` on rows."""
+    order = np.lexsort(places.T[::-1])
+    ordered = places[order]
+    is_new = np.r_[True, (ordered[1:] != ordered[:-1]).any(axis=1)]
+    sensor = np.empty(len(places), int)
+    sensor[order] = np.cumsum(is_new) - 1
+    return ordered[is_new], sensor
+
+
+@within_memory()
+def _term(
+    key: str, path: Path, weight: float, state: StateSpace, grid: TimeGrid, column: str | None
+) -> SensorTerm:
     axes = "xyz"[: state.space.mesh.dimension]
     if state.components > 1:
         raise InputError("sensors read a scalar state, and this one is a vector")
-    readings = read_readings(path, len(axes))
+    readings = read_readings(path, len(axes), column)
     for extra in set("xyz") & readings.columns.keys() - set(axes):
-        column = readings.columns[extra]
-        _require(readings, column == column[0], f"{extra} changes, but the mesh has no {extra}")
+        along = readings.columns[extra]
+        _require(readings, along == along[0], f"{extra} changes, but the mesh has no {extra}")
     places = np.column_stack([readings.columns[axis] for axis in axes])
-    points, sensor = np.unique(places, axis=0, return_inverse=True)
-    sensor = sensor.ravel()
-    matrix, is_inside = sampling_matrix(state.space, points, _ON_BOUNDARY)
+    points, sensor = _distinct(places)
+    matrix, is_inside, moves = sampling_up_to_wall(state.space, points)
     _require(readings, is_inside[sensor], "the sensor lies outside the domain")
+    if moves.any():
+        log.warning(
+            "%s: moved %d sensor(s) onto the mesh's curved wall, by up to %.3g",
+            key,
+            np.count_nonzero(moves),
+            moves.max(),
+        )
     steps = _experiments(readings, grid.steps) if grid.is_steady else _steps(readings, grid, key)
-    values = readings.columns["value"]
+    values = np.ascontiguousarray(readings.columns["value"])
     return SensorTerm(key, weight, sp.csr_matrix(matrix), points, sensor, steps, values)
 
 
-def build(key: str, path: Path, weight: float, state: StateSpace, grid: TimeGrid) -> SensorTerm:
-    """The term of the file that ``key`` names. Between steps the state is interpolated linearly."""
+def build(
+    key: str,
+    path: Path,
+    weight: float,
+    state: StateSpace,
+    grid: TimeGrid,
+    column: str | None = None,
+) -> SensorTerm:
+    """The term of the file that ``key`` names, whose values are under the heading ``column``.
+
+    Between steps the state is interpolated linearly.
+    """
     try:
-        return _term(key, path, weight, state, grid)
+        return _term(key, path, weight, state, grid, column)
     except InputError as error:
         raise InputError(f"{key}: {path}: {error}") from None
