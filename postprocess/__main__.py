@@ -3,10 +3,9 @@
 import argparse
 from pathlib import Path
 
-from postprocess import tables
-from postprocess.figures import save_figures
 from postprocess.markdown import update_docs
-from postprocess.results import Results
+from spacetime.studies.report.results import Results
+from spacetime.studies.report.write import write_report
 
 parser = argparse.ArgumentParser(prog="python -m postprocess", description=__doc__)
 parser.add_argument("folders", nargs="+", type=Path, metavar="FOLDER")
@@ -18,13 +17,7 @@ for folder in options.folders:
         results = Results.load(folder)
     except (OSError, ValueError, KeyError) as error:
         parser.exit(2, f"error: {folder}: holds no readable results.json of a study ({error})\n")
-    made = {
-        "iterations": tables.counts(results),
-        "block applications": tables.counts(results, "block_applications"),
-        "timings": tables.timings(results),
-    }
-    text = "\n\n".join(made.values())
-    (folder / "tables.md").write_text(text + "\n", "utf-8")
-    print(text, *save_figures(results, folder), sep="\n\n")
+    made, figures = write_report(results, folder)
+    print(*made.values(), *figures, sep="\n\n")
     for name, table in made.items() if options.docs else ():
         update_docs(f"{folder.name} {name}", table)

@@ -1,18 +1,13 @@
 """Markdown tables, and their place in the docs."""
 
 import re
-from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from spacetime.studies.report.markdown import table
+
+__all__ = ["DOCS", "table", "update_docs"]
+
 DOCS = Path(__file__).parent.parent / "docs"
-
-
-def table(header: Sequence[object], rows: Iterable[Sequence[object]]) -> str:
-    """A Markdown table. Bars in a cell are escaped."""
-    lines = [header, ["---"] * len(header), *rows]
-    return "\n".join(
-        "| " + " | ".join(str(c).replace("|", r"\|") for c in line) + " |" for line in lines
-    )
 
 
 def update_docs(name: str, text: str, docs: Path = DOCS) -> bool:

@@ -103,6 +103,7 @@ def _parser() -> argparse.ArgumentParser:
     mode = study.add_mutually_exclusive_group()
     mode.add_argument("--slurm", action="store_true", help="write Slurm scripts and run nothing")
     mode.add_argument("--collect", action="store_true", help="tabulate the runs that have ended")
+    study.add_argument("--report", action="store_true", help="also write tables.md and figures")
 
     init = command("init", "write a shipped case to NAME.toml, or list the shipped cases", False)
     init.add_argument("name", nargs="?", metavar="NAME")

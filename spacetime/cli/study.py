@@ -1,8 +1,10 @@
 """spacetime study"""
 
 import json
+import os
 import signal
 import sys
+import time
 from argparse import Namespace
 from pathlib import Path
 
@@ -11,11 +13,15 @@ from spacetime.cli.main import FAILURE, NOT_CONVERGED, SUCCESS
 from spacetime.errors import InputError
 from spacetime.parallel.launch import launched_processes
 from spacetime.results.destination import set_aside
+from spacetime.results.storage import storing
 from spacetime.studies.collect import Record, collect, record
 from spacetime.studies.definition import load_study
 from spacetime.studies.folder import RunFiles
 from spacetime.studies.launch import find_launcher, launch
+from spacetime.studies.queue import record_lost_jobs
 from spacetime.studies.slurm import write_scripts
+
+_TABULATING_SHARE = 0.05  # of a study's time at most, since each table reads every run
 
 
 def _line(entry: Record) -> str:
@@ -30,9 +36,22 @@ def _line(entry: Record) -> str:
     return text + (f": {entry['error']}" if "error" in entry else "")
 
 
+def _report(folder: Path) -> None:
+    # Matplotlib is slow to import, and only this needs it.
+    from spacetime.studies.report.results import Results
+    from spacetime.studies.report.write import write_report
+
+    _, figures = write_report(Results.load(folder), folder)
+    print("wrote", folder / "tables.md", *(path.name for path in figures), file=sys.stderr)
+
+
 def execute(options: Namespace) -> int:
     """Run a study's pending jobs, or write Slurm scripts for them, and tabulate the runs."""
-    if launched_processes() > 1:
+    # The shell of srun --pty sees the size of its job, though it is one process.
+    is_alone = (options.slurm or options.collect) and "SLURM_PTY_PORT" in os.environ
+    if options.slurm and options.report:
+        raise InputError("--report does not go with --slurm; give it with --collect afterwards")
+    if launched_processes() > 1 and not is_alone:
         raise InputError("a study starts its own jobs; run it without mpiexec")
     study, runs = load_study(options.study)
     folder = options.output or Path("studies", options.study.stem)
@@ -48,6 +67,15 @@ def execute(options: Namespace) -> int:
     except OSError as error:
         raise InputError(f"{folder}: cannot be created: {error.strerror}") from None
     distinct = {run.name: RunFiles(folder, run) for run in runs}.values()
+    with storing(folder / "runs"):
+        adopted = sum(files.adopt_former() for files in distinct)
+    if adopted:
+        print(
+            f"kept {adopted} run(s) of version 0.1, whose input files are no newer than they are",
+            file=sys.stderr,
+        )
+    if options.collect:
+        record_lost_jobs(study, list(distinct))
     pending = [files for files in distinct if files.summary() is None]
 
     if options.slurm:
@@ -56,11 +84,16 @@ def execute(options: Namespace) -> int:
         print(json.dumps({"jobs": len(pending), "submit": str(submit)}) if options.json else advice)
         return SUCCESS
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the running job ends too
+    next_table = 0.0
     for number, files in enumerate([] if options.collect else pending, 1):
         launch(study, files, launcher)
         print(f"[{number}/{len(pending)}] {_line(record(files))}", file=sys.stderr, flush=True)
-        collect(study, runs, folder)
+        if (started := time.monotonic()) >= next_table:
+            collect(study, runs, folder)
+            next_table = started + (time.monotonic() - started) / _TABULATING_SHARE
     records = collect(study, runs, folder)
+    if options.report:
+        _report(folder)
     if options.json:
         print(json.dumps(json.loads((folder / "results.json").read_text())))
     else:

@@ -35,7 +35,7 @@ def record(files: RunFiles) -> Record:
         return entry | {"status": "pending"}
     entry["oversubscribed"] = run.ranks > ending["cores"]
     if summary is None:
-        cause = "timed out" if ending["status"] is None else files.cause()
+        cause = files.cause()
         return entry | {"status": "failed", "exit_status": ending["status"], "error": cause}
     seconds = summary["seconds"]
     return (

@@ -1,24 +1,24 @@
 """Study files, and the runs that they ask for. docs/studies.md describes the keys."""
 
-import hashlib
 import itertools
-import json
+import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from spacetime.case.loading import input_files, load_case, naming, resolved
+from spacetime.case.limits import MAX_STUDY_RUNS
+from spacetime.case.loading import load_case, naming
 from spacetime.case.schema import EMPTY, Count, Positive
 from spacetime.case.table import KeyFault, Table, normal_key, validate
 from spacetime.case.text import read_toml
 from spacetime.case.values import ANY_LETTER_CASE, ONE_OR_MANY, File
 from spacetime.errors import InputError
-
-_FINGERPRINT_DIGITS = 12  # hexadecimal; enough to tell the runs of any study apart
+from spacetime.studies.identity import identify, read_content, run_name
 
 
 def _dotted(given: Any, depth: int = 2) -> Any:
@@ -46,7 +46,7 @@ class Slurm(Table):
 
     options: dict[str, str | int | bool] = EMPTY
     modules: Words = ()
-    launcher: Words = ("srun",)
+    launcher: Words = ("srun",)  # a script adds --mpi to this default
     python: str | None = None
 
     @model_validator(mode="after")
@@ -90,6 +90,21 @@ class Study(Table):
             raise KeyFault("launcher", "must hold {ranks}, where the number of ranks goes")
         return self
 
+    @model_validator(mode="after")
+    def _is_within_limit(self) -> Self:
+        factors = {
+            "sweep": math.prod(len(values) for values in self.sweep.values()),
+            "runs": len(self.runs) or 1,
+            "ranks": len(self.ranks) * len(self.space_ranks) + (self.kind != "sweep"),
+            "repeats": self.repeats,
+        }
+        if math.prod(factors.values()) > MAX_STUDY_RUNS:
+            raise KeyFault(
+                max(factors, key=factors.__getitem__),
+                f"makes more runs than the limit of {MAX_STUDY_RUNS:,}; split the study",
+            )
+        return self
+
 
 @dataclass(frozen=True)
 class Run:
@@ -104,17 +119,21 @@ class Run:
     is_baseline: bool = False
     repeat: int = 0
     name: str = ""
+    former_name: str = ""  # in a folder of version 0.1, which knew input files by their size
+    inputs_modified: float = 0
 
 
-def _fingerprint(study: Study, run: Run) -> str:
-    """Changes when anything that the run depends on does, so that no stale result is reused."""
-    case = load_case(study.case, run.settings)
-    tables = json.dumps(resolved(case), sort_keys=True)
-    for path in input_files(case):  # by name and size, so that a study can move between machines
-        tables = tables.replace(json.dumps(str(path)), f"{path.name} {path.stat().st_size}")
-    return hashlib.sha256(f"{tables} {run.ranks} {run.repeat}".encode()).hexdigest()[
-        :_FINGERPRINT_DIGITS
-    ]
+def _named(study: Study) -> Iterator[Run]:
+    content = cache(read_content)
+    for run in _runs(study):
+        if run.repeat == 0:  # its repeats follow it
+            identity = identify(load_case(study.case, run.settings), content)
+        yield replace(
+            run,
+            name=run_name(identity.by_content, run.ranks, run.repeat),
+            former_name=run_name(identity.by_size, run.ranks, run.repeat),
+            inputs_modified=identity.modified,
+        )
 
 
 def _runs(study: Study) -> Iterator[Run]:
@@ -150,7 +169,5 @@ def load_study(path: Path) -> tuple[Study, list[Run]]:
         for space in study.space_ranks:
             if all(ranks % space for ranks in study.ranks):
                 raise InputError(f"space_ranks: {space} divides none of the rank counts")
-        runs = [
-            replace(run, name=f"n{run.ranks}-{_fingerprint(study, run)}") for run in _runs(study)
-        ]
+        runs = list(_named(study))
     return study, runs

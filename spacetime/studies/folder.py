@@ -2,7 +2,7 @@
 
 import json
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,18 @@ import tomli_w
 from spacetime.studies.definition import Run, Study
 
 _LONGEST_CAUSE = 300  # characters in the table; the log has the rest
+# The states in which Slurm leaves a job that failed, and UNKNOWN for one that it has forgotten.
+SLURM_CAUSES = {
+    "CANCELLED": "cancelled",
+    "TIMEOUT": "timed out at Slurm's time limit",
+    "DEADLINE": "timed out at Slurm's deadline",
+    "OUT_OF_MEMORY": "out of memory",
+    "NODE_FAIL": "a node failed",
+    "BOOT_FAIL": "a node failed to start",
+    "PREEMPTED": "preempted",
+    "FAILED": "the job failed before its script could say why",
+    "UNKNOWN": "the job left Slurm's queue without a result; it was cancelled or killed",
+}
 
 
 def _toml_value(value: Any) -> str:
@@ -47,7 +59,7 @@ class RunFiles:
     run: Run
 
     def path(self, suffix: str) -> Path:
-        """The run's file with that suffix: ``json``, ``log`` or ``exit``."""
+        """The run's file with that suffix: ``json``, ``log``, ``exit`` or Slurm's ``job``."""
         return self.folder / "runs" / f"{self.run.name}.{suffix}"
 
     def summary(self) -> dict[str, Any] | None:
@@ -67,11 +79,43 @@ class RunFiles:
         except (OSError, ValueError):
             return None
 
+    def job(self) -> str | None:
+        """The number of the run's Slurm job, if it was submitted."""
+        try:
+            number = self.path("job").read_text().strip().partition(";")[0]
+        except (OSError, ValueError):
+            return None
+        return number if number.isdecimal() else None
+
+    def adopt_former(self) -> bool:
+        """Rename the files that version 0.1 left for this run, unless an input is newer.
+
+        Returns whether it did. From then on the run's inputs are known by their content.
+        """
+        former = RunFiles(self.folder, replace(self.run, name=self.run.former_name))
+        if self.path("exit").exists() or not former.path("exit").exists():
+            return False
+        if former.path("exit").stat().st_mtime < self.run.inputs_modified:
+            return False
+        for suffix in ("json", "log", "exit"):
+            if former.path(suffix).exists():
+                former.path(suffix).replace(self.path(suffix))
+        return True
+
     def cause(self) -> str:
-        """The line of the log that best says why the run failed."""
+        """Why the run failed: what ended it, or else the line of the log that says it best."""
+        ending = self.ending() or {}
+        if ending.get("state") in SLURM_CAUSES:
+            return SLURM_CAUSES[ending["state"]]
+        if ending.get("status", 0) is None:
+            return "timed out"
         try:
             lines = self.path("log").read_text(errors="replace").strip().splitlines()
         except OSError:
             lines = []
+        if any("DUE TO TIME LIMIT" in line for line in lines):
+            return SLURM_CAUSES["TIMEOUT"]
+        if ending.get("terminated") or any(" CANCELLED AT " in line for line in lines):
+            return SLURM_CAUSES["CANCELLED"]
         errors = [line for line in lines if line.startswith("error:") or "Error" in line]
         return (errors or lines or [""])[-1][:_LONGEST_CAUSE]

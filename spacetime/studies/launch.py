@@ -52,6 +52,7 @@ def launch(study: Study, files: RunFiles, launcher: tuple[str, ...]) -> None:
     The exit file comes last, so an interrupted run counts as not begun.
     """
     files.path("exit").unlink(missing_ok=True)
+    files.path("job").unlink(missing_ok=True)
     started = time.perf_counter()
     with files.path("json").open("wb") as out, files.path("log").open("wb") as log:
         command = run_command(study, files.run, launcher)

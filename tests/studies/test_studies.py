@@ -85,7 +85,11 @@ def test_slurm_scripts_run_and_are_collected(capsys):
     assert in_process(capsys, "study", study, "--slurm")[0] == 0
     (job,) = Path("studies/s/slurm").glob("n2-*.sbatch")
     assert "#SBATCH --ntasks=2" in job.read_text() and shlex.quote(hostile) in job.read_text()
-    assert finish(start(["bash", job])).returncode == 0 and not Path("hacked").exists()
+    assert finish(start(["bash", job], env={"BASH_FUNC_module%%": "() { false; }"})).returncode == 1
+    in_process(capsys, "study", study, "--collect")
+    assert records()[1]["error"] == f"error: module load {hostile} failed"
+    assert finish(start(["bash", job], env={"BASH_FUNC_module%%": "() { true; }"})).returncode == 0
+    assert not Path("hacked").exists()
     in_process(capsys, "study", study, "--collect")
     assert [(run["status"], run.get("steps")) for run in records()] == [
         ("pending", None),

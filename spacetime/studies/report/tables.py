@@ -1,0 +1,58 @@
+"""A study's results as Markdown, with the paper's figures alongside."""
+
+from spacetime.studies.report.markdown import table
+from spacetime.studies.report.results import Results, Run, label, place
+
+
+def _count(run: Run, quantity: str) -> str:
+    return str(run[quantity]) if run["status"] == "converged" else run["status"]
+
+
+def counts(results: Results, quantity: str = "iterations") -> str:
+    """A count for each series and column, with the paper's in brackets."""
+    cells: dict[str, dict[str, str]] = {}
+    for name, runs in results.series.items():
+        for run in runs:
+            theirs = results.paper(quantity, run)
+            text = _count(run, quantity) + (f" ({theirs})" if theirs else "")
+            cells.setdefault(name, {})[label(place(run).get(results.column))] = text
+    columns = list(dict.fromkeys(column for row in cells.values() for column in row))
+    rows = ([name, *(row.get(column, "") for column in columns)] for name, row in cells.items())
+    return table(
+        [f"{quantity.replace('_', ' ')} at {results.column.split('.')[-1]} =", *columns], rows
+    )
+
+
+def timings(results: Results) -> str:
+    """A row for each converged run. Columns that say nothing are left out."""
+    rows = []
+    for name, runs in results.series.items():
+        for run in (run for run in runs if run["status"] == "converged"):
+            rows.append(
+                [
+                    name,
+                    run["ranks"],
+                    run["steps"],
+                    run["iterations"],
+                    f"{run['objective']:.10g}",
+                    "shared cores" if run["oversubscribed"] else f"{run['seconds']:.2f}",
+                    f"{run['speedup']:.2f}" if "speedup" in run else "",
+                    f"{run['efficiency']:.0%}" if "efficiency" in run else "",
+                    f"{run['peak_memory_mb'] / run['ranks']:.0f}",
+                    results.paper("seconds", run) or "",
+                ]
+            )
+    header = [
+        "series",
+        "ranks",
+        "steps",
+        "iterations",
+        "objective",
+        "seconds",
+        "speed-up",
+        "efficiency",
+        "MB per rank",
+        "the paper's seconds",
+    ]
+    used = [k for k in range(len(header)) if any(row[k] not in ("", "spacetime") for row in rows)]
+    return table([header[k] for k in used], ([row[k] for k in used] for row in rows))
