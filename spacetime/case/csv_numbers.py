@@ -19,6 +19,8 @@ log = logging.getLogger(__name__)
 # What loggers, spreadsheets and R write in place of a missing reading, in lower case.
 _GAP = re.compile(r"|[-+]?nan|#?n/?a|#nv|null|none|-+")
 _LIKE_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}")
+# The label of a row that a spreadsheet has computed from the others.
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|average|mean):?", re.IGNORECASE)
 _NOT_PLAIN = re.compile(r"[^-+.0-9eE,;| \t\n]")
 
 
@@ -120,6 +122,8 @@ def read_numbers(table: CsvTable, columns: Mapping[str, int], measured: Collecti
             numbers.frombytes(plain[:, positions].tobytes())
             continue
         for row, cells in table.rows_of(first, lines):
+            if _SUMMARY.fullmatch(cells[0]):
+                raise InputError(f"row {row}: '{cells[0]}' sums up other rows; delete or rename it")
             if len(cells) <= last or any(cells[width:]):
                 advice = "; with decimal commas, separate the cells by semicolons"
                 raise InputError(

@@ -56,9 +56,12 @@ def _names(typed: list[str], chosen: list[int]) -> list[str]:
 
 
 def _read_header(line: str, separator: str) -> list[str] | None:
-    """The header names x and another column."""
+    """The header names x and another known column, or else x and no number."""
     names = _names(_typed_names(line, separator), [])
-    return names if "x" in names and len(set(names) - {""}) > 1 else None
+    if "x" not in names or len(set(names) - {""}) < 2:
+        return None
+    has_known = not set(names).isdisjoint({*_KNOWN, *_LIKE_VALUE, "T"} - {"x"})
+    return names if has_known or not any(map(NUMBER.match, names)) else None
 
 
 def _named_columns(table: CsvTable, typed: list[str], column: str) -> list[int]:

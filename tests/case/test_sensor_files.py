@@ -98,6 +98,7 @@ def test_a_lone_capital_t_is_the_temperature(header):
         "x y t temp\n0.25 1 0 -1.5e-3\n0.5 0.125 2 20.5",
         "the x axis up\n# x y t temp\n# x and y differ\n0.25 1 0 -1.5e-3\n0.5 0.125 2 20.5",
         "x in m\nday 12 2020 run 4\nx,y,t,value\n0.25,1,0,-1.5e-3\n0.5,0.125,2,20.5",
+        "x,0.5\nrange,1,2\nx,y,t,value\n0.25,1,0,-1.5e-3\n0.5,0.125,2,20.5",
         "x_m,y_m,time_s,T_K\n0.25,1,0,-1.5e-3\n0.5,0.125,2,20.5",
         "x,y,t,value\n[m],[m],[s],[K]\n,,,Avg\n0.25,1,0,-1.5e-3\n0.5,0.125,2,20.5",
         "Reading,x,y,t,value\n1,0.25,1,0,-1.5e-3\n2,0.5,0.125,2,20.5",
@@ -121,6 +122,7 @@ def test_a_gap_is_skipped_with_a_notice(row, caplog):
     [
         ("Reading,x,y,t,Temperature\n1,0,0,1,750\n2,0,0,2,900", "one of Reading, Temperature"),
         ("Reading,x,y,T\n1,0,0,750\n2,0,0,900", "one of Reading, T"),
+        ("id,x,y,value\nA,0,0,1\nTotal,0,0,1", "row 3: 'Total' sums up"),
         ("index,x,y\n1,0,0", "needs one column 'value'"),
         ("% x,y,T (K) @ t=1,u (m/s) @ t=1\n0,0,1,2", "one of T, u"),
         ("% x,y,T (K) @ t=1; k=2\n0,0,1", "export one solution"),
