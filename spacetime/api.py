@@ -22,7 +22,7 @@ from spacetime.model.matrices import UserMatrices, Values
 from spacetime.optimizers import checker, driver
 from spacetime.optimizers.adapter import ModelProblem
 from spacetime.optimizers.checker import DerivativeCheck
-from spacetime.optimizers.problem import ConstrainedProblem
+from spacetime.optimizers.problem import ConstrainedProblem, NoHessian
 from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.launch import THREAD_VARIABLES, check_launcher
 from spacetime.preparation import (
@@ -217,7 +217,7 @@ def optimize(problem: ConstrainedProblem, optimizer: str = "lnks", **solver: Any
             convergence = driver.optimize(
                 iterate, str(options.optimizer), options, unobserved, Convergence()
             )
-        except NotImplementedError:
+        except NoHessian:
             raise InputError(
                 f"the optimizer '{optimizer}' needs the hessian; 'lcl' does not"
             ) from None

@@ -80,6 +80,7 @@ BOUNDED = [
     {"name": "heater", "kind": "amplitude", "surfaces": ["ymax"], "lower": -0.3, "upper": 0.6},
 ]
 STEADY_TERMS = [{k: v for k, v in term.items() if "terminal" not in k} for term in TERMS[:2]]
+STEADY_KINDS = [{k: v for k, v in kind.items() if k != "rate_cost"} for kind in EVERY_KIND[:3]]
 CUBIC = {"equation": "semilinear", "nonlinearity": "s**3"}
 WALL = {"kind": "dirichlet", "on": "ymin", "gradient_cost": 1e-3}
 
@@ -132,7 +133,7 @@ FEATURES = {
     "flux": observing(quantity="flux", on="xmin"),
     "several terms": heat(term=TERMS),
     "trapezoid": heat(time={"weights": "trapezoid"}, term=TERMS, control=EVERY_KIND[:3]),
-    "steady": heat(time=None, material=LAYERS[:1], term=STEADY_TERMS, control=EVERY_KIND[:3]),
+    "steady": heat(time=None, material=LAYERS[:1], term=STEADY_TERMS, control=STEADY_KINDS),
     "everything": heat(
         material=LAYERS[:1], boundary=[*HEAT["boundary"], FILM], term=TERMS, control=EVERY_KIND
     ),

@@ -19,7 +19,13 @@ KINDS: dict[str, tuple[str, dict[str, Any]]] = {
     "heat, Neumann control": ("heat-boundary", {}),
     "heat, Robin control": ("heat-robin", {"mesh.upper": [1, 1]}),
     "heat, amplitudes, terminal cost": ("heat-terminal", {}),
-    "heat, distributed, terminal cost": ("heat-terminal", {"control": {}, "objective.terminal_target": "x*y*(1-x)*(1-y)*exp(3*x) + (y > 0.5)*x*(1-x)"}),
+    "heat, distributed, terminal cost": (
+        "heat-terminal",
+        {
+            "control": {},
+            "objective.terminal_target": "x*y*(1-x)*(1-y)*exp(3*x) + (y > 0.5)*x*(1-x)",
+        },
+    ),
     "heat, Dirichlet control": ("heat-boundary", {"control": {"kind": "dirichlet", "on": "xmax"}}),
     "heat, sensors": ("heat-regions", {"objective": {"sensors": _READINGS}}),
     "heat, a thin layer": ("heat-boundary", {"mesh.upper": [1, 0.01]}),

@@ -88,14 +88,16 @@ class Problem:
 
     @cached_property
     def gain_diagonal(self) -> Array:
-        """About the diagonal of G. It weighs the adjoint as the controls would without cancelling."""
+        """About the diagonal of G, which weighs the adjoint by where the controls act."""
         state = self.state
         diagonal = np.zeros(state.layout.count)
         for part in self.controls.parts:
             control = part.control
             price = part.weights.max() * (control.beta or np.inf)
             if control.region_mass is not None:
-                diagonal += state.s**2 / price * state.own_diagonal(state.on_free(control.region_mass))
+                diagonal += (
+                    state.s**2 / price * state.own_diagonal(state.on_free(control.region_mass))
+                )
             elif control.kind != "coefficient":
                 N = next(c for c in self.couplings if c.part is part).series[0]
                 diagonal += N.multiply(N) @ (1 / (price * control.mass.diagonal()))

@@ -9,13 +9,13 @@ from scipy.spatial import cKDTree
 
 from spacetime.arrays import Array, Matrix
 from spacetime.errors import InputError
-from spacetime.fem.locate import sampling_matrix
+from spacetime.fem.locate import sampling_up_to_wall
 from spacetime.fem.space import space_of_cells
 from spacetime.hdf5 import open_hdf5, reading
 from spacetime.model.control import Control
 from spacetime.model.time_grid import TimeGrid
 
-_SLACK = 0.5  # of a cell: two meshes of one region do not cover quite the same points
+_SLACK = 0.5  # of a facet: two meshes of one surface do not cover quite the same points
 _CANDIDATES = 8  # facets that are tried for each point
 _SAME = 1e-9
 
@@ -65,7 +65,9 @@ def _transfer(group: Any, control: Control) -> Matrix:
     if stored.shape[1] != points.shape[1] or (space is None) != (support.facets is not None):
         raise InputError(f"does not lie on the same kind of place as {control.key}")
     matrix, is_found = (
-        sampling_matrix(space, points, _SLACK) if space else _from_surface(stored, cells, points)
+        sampling_up_to_wall(space, points, support.space.mesh, True)[:2]
+        if space
+        else _from_surface(stored, cells, points)
     )
     if not is_found.any():
         raise InputError(f"lies nowhere near {control.key}")

@@ -8,7 +8,7 @@ import numpy as np
 from spacetime.arrays import Array
 from spacetime.optimizers.driver import first_iterate
 from spacetime.optimizers.point import Parts, Point, parts
-from spacetime.optimizers.problem import ConstrainedProblem
+from spacetime.optimizers.problem import ConstrainedProblem, NoHessian
 
 TOLERANCE = 1e-5  # well above the error of a central difference, and below any slip in a formula
 _DIFFERENCE_STEPS = (1e-2, 1e-4, 1e-6)  # the best counts, since the problem's scale is unknown
@@ -87,7 +87,7 @@ def check_derivatives(problem: ConstrainedProblem, seed: int = 0) -> DerivativeC
             errors[f"hessian, {part}"] = against_difference(
                 point.hessian(p, d), lambda x: x.lagrangian_gradient(p), d
             )
-    except NotImplementedError:
+    except NoHessian:
         pass  # the Hessian is optional, and then is not listed
     errors["approximate_solve, transposed"] = relative(
         dot(p, point.approximate_solve(other[0])), dot(other[0], point.approximate_solve(p, True))

@@ -6,6 +6,10 @@ from typing import Any
 from spacetime.arrays import Array
 
 
+class NoHessian(NotImplementedError):
+    """A linearization that offers no second derivatives was asked for them."""
+
+
 class Linearization(ABC):
     """The derivatives at one point (y, u). No method may change its arguments."""
 
@@ -23,7 +27,7 @@ class Linearization(ABC):
 
     def hessian(self, p: Array, dy: Array, du: Array) -> tuple[Array, Array]:
         """The second derivative of f + p · c, times (dy, du). LCL never asks for it."""
-        raise NotImplementedError
+        raise NoHessian
 
 
 class ConstrainedProblem(ABC):

@@ -12,10 +12,10 @@ import numpy as np
 import scipy.linalg
 
 from spacetime.arrays import Array, Matrix
-from spacetime.preconditioners.solenoidal import Solenoidal
 from spacetime.kkt.state import StateOperator
 from spacetime.parallel.layout import Layout
 from spacetime.parallel.partition import Partition
+from spacetime.preconditioners.solenoidal import Solenoidal
 
 _DEPENDENT = 1e-7  # a correction's share below which it is rounding
 _WORTHWHILE = 1e-4  # of the largest new singular value
@@ -52,7 +52,7 @@ class Vectors:
 
 
 class CoarseBasis:
-    """States lie in ``states`` and adjoints in ``adjoints``, which is the same but for a steered flow."""
+    """The modes of states and of adjoints, which differ only for a flow with controlled walls."""
 
     def __init__(self, state: StateOperator, modes: Array) -> None:
         self.states = self.adjoints = Vectors(state.layout, modes)

@@ -93,7 +93,9 @@ class SchurPreconditioner:
 class SlabMinres:
     """A slab's system, solved by MINRES. ``failures`` counts the solves that fell short."""
 
-    def __init__(self, system: KKTSystem, steps: range, dtype: np.dtype, H: Cycle, pulse: Pulse) -> None:
+    def __init__(
+        self, system: KKTSystem, steps: range, dtype: np.dtype, H: Cycle, pulse: Pulse
+    ) -> None:
         operator = SlabOperator(system, steps, dtype)
         preconditioner = SchurPreconditioner(system, steps, dtype, H)
         comm = system.state.layout.comm or Communicator.alone()

@@ -172,6 +172,7 @@ class LinearSolver:
             self.teach(is_slow=errors[-1] > _FAST * errors[-2])
 
         while True:
+            self.partition.pulse.beat()
             sizes = self._sizes(x, rtol)
             if sizes.any():
                 self.exact.residual(b, x, 1 / scale, r)

@@ -74,7 +74,9 @@ def can_factorise(system: KKTSystem, partition: Partition, plan: Plan) -> bool:
     state = system.state
     if plan.nested and state.equation.flow:
         return False
-    varies = state.varies or system.local.nodal is not None and system.local.nodal.openness is not None
+    varies = state.varies or (
+        system.local.nodal is not None and system.local.nodal.openness is not None
+    )
     return factors_fit(state, _factorisations(partition, varies))
 
 

@@ -67,7 +67,7 @@ def test_first_order_points_on_one_and_two_ranks():
         assert summary["objective"] == pytest.approx(alone.objective, rel=1e-5)
         computed = read_fields(output)
         expected = read_fields("alone.h5")
-        assert distance(computed["coefficient"], expected["coefficient"]) < 5e-3
+        assert distance(computed["coefficient"], expected["coefficient"]) < 1e-4
         first_guess = float(name != "estimate-hyperbolic")
         truth = computed["truth"]
         assert distance(computed["coefficient"], truth) < distance(first_guess, truth)

@@ -70,4 +70,6 @@ def test_a_run_cut_short_says_why_and_stores_the_state_of_its_control(name):
     report = spacetime.solve(path, output="r.h5", overrides={"solver.max_iterations": 1})
     assert not report.converged and report.residual > RTOL and "max_iterations" in report.reason
     spacetime.simulate(path, control="r.h5", output="s.h5", overrides={"solver.rtol": 1e-10})
-    np.testing.assert_allclose(read_fields("r.h5")["state"], read_fields("s.h5")["state"], atol=1e-8)
+    np.testing.assert_allclose(
+        read_fields("r.h5")["state"], read_fields("s.h5")["state"], atol=1e-8
+    )
