@@ -11,19 +11,49 @@ from spacetime.case.schema import Case
 from spacetime.cli.main import SUCCESS
 from spacetime.cli.progress import progress
 from spacetime.cli.summary import aligned
+from spacetime.mesh.description import Description, describe
 from spacetime.mesh.domain import Domain
 from spacetime.parallel.communicator import Communicator
 from spacetime.preparation import validated_model, working_ranks
 from spacetime.sizes import readable
 from spacetime.solver.memory import bytes_per_rank, machine_bytes, require_memory, sizes_of
 
+_MEASURES = ("count", "length", "area", "volume")  # by dimension
 
-def _facts(case: Case, ranks: int, ranks_here: int | None) -> dict[str, Any]:
+
+def _mesh_facts(mesh: Description) -> dict[str, Any]:
+    return {
+        "volume": mesh.volume,
+        "pieces": mesh.pieces,
+        "lower": mesh.lower,
+        "upper": mesh.upper,
+        # Cells and facets may share a name or a number, so each kind has its own table too.
+        "groups": mesh.facet_groups | mesh.cell_groups,
+        "cell_groups": mesh.cell_groups,
+        "facet_groups": mesh.facet_groups,
+    }
+
+
+def _mesh_rows(mesh: Description, domain: Domain) -> dict[str, str]:
+    dimension = len(mesh.lower)
+    spans = zip(mesh.lower, mesh.upper, strict=True)
+    rows = {
+        "mesh": f"{domain.counts[0]:,} {domain.shape.name} cells in {mesh.pieces} piece(s), "
+        f"{_MEASURES[dimension]} {mesh.volume:.6g}",
+        "bounding box": " x ".join(f"[{low:.6g}, {high:.6g}]" for low, high in spans),
+    }
+    for name, size in mesh.cell_groups.items():
+        rows[f"cells '{name}'"] = f"{_MEASURES[dimension]} {size:.6g}"
+    for name, size in mesh.facet_groups.items():
+        rows[f"facets '{name}'"] = f"{_MEASURES[dimension - 1]} {size:.6g}"
+    return rows
+
+
+def _facts(case: Case, domain: Domain, ranks: int, ranks_here: int | None) -> dict[str, Any]:
     if case.terms:  # without any, it is a case for simulate
         case.require_optimization()
     require_backend(case.solver)
     warn_of_idle_settings(case)
-    domain = Domain(case.mesh)
     sizes = sizes_of(case, domain)
     working = working_ranks(case, ranks)
     if ranks_here:
@@ -53,17 +83,21 @@ def _facts(case: Case, ranks: int, ranks_here: int | None) -> dict[str, Any]:
 
 
 def execute(options: Namespace) -> int:
-    """Validate a case and print its sizes."""
+    """Validate a case and print its mesh and its sizes."""
     comm = Communicator()
     ranks_here = comm.ranks_on_this_machine()
     with progress(comm.rank == 0, live=False), naming(options.case), comm.together():
         if comm.rank == 0:
             case = load_case(options.case, dict(map(parse_setting, options.set)))
+            domain = Domain(case.mesh)
             facts = _facts(
                 case,
+                domain,
                 options.ranks or max(comm.size, case.solver.space_ranks),
                 None if options.ranks else ranks_here,
             )
+            mesh = describe(domain.outline())
+            facts["mesh"] = _mesh_facts(mesh)
             rows = {
                 "case": f"{options.case} is valid"
                 + (
@@ -72,6 +106,7 @@ def execute(options: Namespace) -> int:
                     else "; its mesh is too large to check the data here"
                 ),
                 "equation": facts["equation"],
+                **_mesh_rows(mesh, domain),
                 "dofs": f"{facts['state_dofs']:,} state, {facts['control_dofs']:,} control",
                 "steps": f"{facts['steps']:,} in {facts['slabs']} slab(s)",
                 "unknowns": f"{facts['unknowns']:,}",

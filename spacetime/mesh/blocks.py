@@ -1,6 +1,8 @@
 """Cells as a mesh file lists them: in blocks of one type, with the groups that hold them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from spacetime.arrays import Array
 
@@ -15,6 +17,7 @@ CORNERS = {
     "wedge": 6,
     "hexahedron": 8,
 }
+DIMENSIONS = dict.fromkeys(CORNERS, 3) | {"vertex": 0, "line": 1, "triangle": 2, "quad": 2}
 
 
 @dataclass(frozen=True)
@@ -25,3 +28,61 @@ class Block:
     dimension: int
     cells: Array  # [cell, node]
     groups: dict[str, Array]  # masks, under each number and name of a group
+
+
+@dataclass(frozen=True)
+class Content:
+    """What a mesh file holds."""
+
+    points: Array  # [node, axis]
+    blocks: list[Block]
+    node_sets: dict[str, Array] = field(default_factory=dict)  # node numbers
+    # From a group's full name, such as "material:1", to a short one that others may share.
+    short_names: dict[str, str] = field(default_factory=dict)
+
+
+def block_of(kind: str, cells: Array, groups: dict[str, Array]) -> Block:
+    """Return a block of a key of ``CORNERS``, which is of higher order if it has further nodes."""
+    nodes = cells.shape[1]
+    if nodes < CORNERS[kind]:
+        raise ValueError(f"a {kind} cell has only {nodes} nodes")
+    name = kind if nodes == CORNERS[kind] else f"{kind}{nodes}"
+    return Block(name, DIMENSIONS[kind], cells, groups)
+
+
+def places_of(wanted: Array, labels: Array) -> Array:
+    """Return where each wanted label stands among the labels of a file's nodes, or -1."""
+    if not len(labels):
+        return np.full(wanted.shape, -1)
+    order = np.argsort(labels)
+    ordered = labels[order]
+    if (is_repeated := ordered[1:] == ordered[:-1]).any():
+        raise ValueError(f"node {ordered[1:][is_repeated][0]} is defined twice")
+    places = np.searchsorted(ordered, wanted).clip(max=len(order) - 1)
+    return np.where(ordered[places] == wanted, order[places], -1)
+
+
+def renumbered(block: Block, numbers: Array) -> Block:
+    """Return the block with ``numbers[node]`` for each node."""
+    if block.cells.size and (block.cells.min() < 0 or block.cells.max() >= len(numbers)):
+        raise ValueError("it has cells that name nodes which do not exist")
+    return replace(block, cells=numbers[block.cells])
+
+
+def joined(pieces: list[Content]) -> Content:
+    """Return a mesh that was stored in pieces, each with its own copy of the nodes it shares."""
+    if len(pieces) == 1:
+        return pieces[0]
+    points = np.concatenate([piece.points for piece in pieces])
+    owners = np.repeat(np.arange(len(pieces)), [len(piece.points) for piece in pieces])
+    _, first, same = np.unique(points, axis=0, return_index=True, return_inverse=True)
+    twins = first[same.ravel()]
+    # Nodes that coincide within a piece are apart on purpose.
+    numbers = np.where(owners[twins] == owners, np.arange(len(points)), twins)
+    blocks = [
+        renumbered(block, numbers[owners == owner])
+        for owner, piece in enumerate(pieces)
+        for block in piece.blocks
+    ]
+    short_names = {full: short for piece in pieces for full, short in piece.short_names.items()}
+    return Content(points, blocks, short_names=short_names)

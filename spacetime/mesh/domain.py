@@ -20,15 +20,20 @@ class Domain:
     def _scaled_and_split(self, mesh: Mesh) -> Mesh:
         if self.table.simplices:
             mesh = split_into_simplices(mesh)
+        if self.table.scale == 1:
+            return mesh
         return replace(mesh, points=self.table.scale * mesh.points)
 
     @cached_property
     def _from_file(self) -> Mesh:
         """The file's mesh, before refinement."""
+        from spacetime.mesh.conformity import check_conformity
         from spacetime.mesh.files import read_mesh  # meshio is slow to import
 
         assert self.table.file is not None
-        return self._scaled_and_split(read_mesh(self.table.file))
+        mesh = self._scaled_and_split(read_mesh(self.table.file, self.table.facets))
+        check_conformity(mesh, self.table.file)
+        return mesh
 
     @property
     def box_cells(self) -> list[int]:
@@ -58,6 +63,12 @@ class Domain:
         inner = len(mesh.cells) // cells_per_vertex
         outer = max(len(mesh.points) - inner, 0)
         return cells, (inner << dimension * refine) + (outer << (dimension - 1) * refine)
+
+    def outline(self) -> Mesh:
+        """Return a small mesh of the same body with the same groups, however fine the case's is."""
+        if self.table.file:
+            return self._from_file
+        return self._scaled_and_split(box_mesh([1] * len(self.box_cells), *self.table.corners))
 
     def build(self) -> Mesh:
         """Return the mesh. A file's cells are split before they are refined."""

@@ -9,16 +9,19 @@ import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.errors import InputError
-from spacetime.mesh.blocks import CORNERS, Block
+from spacetime.mesh.blocks import CORNERS, Block, Content
 from spacetime.mesh.checks import check_cells
-from spacetime.mesh.formats import read_blocks
+from spacetime.mesh.facet_file import with_facet_file
+from spacetime.mesh.formats import read_content
+from spacetime.mesh.groups import are_facets, facets_of_node_sets, with_short_names
 from spacetime.mesh.mesh import Mesh, number_sets
 from spacetime.mesh.shapes import SHAPES, vtk_order
 from spacetime.mesh.splitting import SIMPLEX_KINDS, split_cells
 
 log = logging.getLogger(__name__)
-# A coordinate that varies by less than this share of the largest extent is constant.
-_FLAT_EXTENT = 1e-10
+# A coordinate that varies by less than this share of the largest extent is constant,
+# but for rounding to single precision.
+_FLAT_EXTENT = 1e-6
 
 
 def _linear(block: Block) -> Block:
@@ -82,7 +85,45 @@ def _flat(points: Array, dimension: int) -> Array:
     return np.ascontiguousarray(points[:, :dimension])
 
 
-def _build(path: Path, points: Array, given: list[Block]) -> Mesh:
+def _facet_groups(path: Path, mesh: Mesh, blocks: list[Block], numbers: Array) -> dict[str, Array]:
+    """Return the facets of each group, with a notice of cells that are no facets of the mesh."""
+    facet_kind = mesh.shape.facet.name if mesh.shape.facet else "vertex"
+    groups = {}
+    for kind in dict.fromkeys(block.kind for block in blocks):
+        facets, members = _merged([block for block in blocks if block.kind == kind])
+        facets = numbers[facets]
+        is_facet = np.zeros(len(facets), bool)
+        if kind == facet_kind:
+            is_facet = are_facets(mesh, facets)
+            groups = {name: facets[chosen[is_facet[chosen]]] for name, chosen in members.items()}
+        if not is_facet.all():
+            losers = ", ".join(name for name in members if not is_facet[members[name]].all())
+            log.warning(
+                "%s: %d %s cell(s) are left out, since they are no facets of its %s cells%s",
+                path.name,
+                np.count_nonzero(~is_facet),
+                kind,
+                mesh.shape.name,
+                f" (in the groups {losers})" if losers else "",
+            )
+    return groups
+
+
+def _note_lower_cells(path: Path, given: list[Block], dimension: int) -> None:
+    """Tell of points and edges, which are neither cells nor facets."""
+    lower = [block for block in given if block.dimension < dimension - 1]
+    if lower:
+        log.warning(
+            "%s: %d %s cell(s) are left out, since only cells and their facets are used",
+            path.name,
+            sum(len(block.cells) for block in lower),
+            " and ".join(sorted({block.kind for block in lower})),
+        )
+
+
+def _build(path: Path, content: Content) -> Mesh:
+    points = content.points
+    given = content.blocks
     dimension = max((block.dimension for block in given), default=0)
     if dimension == 0:
         raise InputError("holds no cells")
@@ -96,23 +137,35 @@ def _build(path: Path, points: Array, given: list[Block]) -> Mesh:
     vertex_numbers[used] = np.arange(len(used))
     cells = vertex_numbers[cells[:, np.argsort(vtk_order(shape, 1))]].astype(np.int32)
 
-    facet_kind = shape.facet.name if shape.facet else "vertex"
-    facet_groups = {}
-    if facet_blocks := [block for block in blocks if block.kind == facet_kind]:
-        facets, members = _merged(facet_blocks)
-        facet_groups = {name: vertex_numbers[facets[chosen]] for name, chosen in members.items()}
-    mesh = Mesh(shape, _flat(points[used], dimension), cells, cell_groups, facet_groups)
+    mesh = Mesh(shape, _flat(points[used], dimension), cells)
     check_cells(mesh)
-    return mesh
+    _note_lower_cells(path, given, dimension)
+    facet_blocks = [block for block in blocks if block.dimension < dimension]
+    facet_groups = _facet_groups(path, mesh, facet_blocks, vertex_numbers)
+    node_sets = {name: vertex_numbers[nodes] for name, nodes in content.node_sets.items()}
+    short_names = dict(content.short_names)
+    for name, facets in facets_of_node_sets(mesh, node_sets, path.name).items():
+        full_name = f"nodes:{name}" if name in facet_groups else name
+        facet_groups[full_name] = facets
+        if full_name != name:
+            short_names[full_name] = name
+    return replace(
+        mesh,
+        cell_groups=with_short_names(cell_groups, short_names),
+        facet_groups=with_short_names(facet_groups, short_names),
+    )
 
 
-def read_mesh(path: Path) -> Mesh:
+def read_mesh(path: Path, facets: Path | None = None) -> Mesh:
     """Return the mesh in a file, with its groups, or raise InputError if it cannot be used.
 
-    The vertices keep the order of the file's nodes, less those that no cell uses.
+    ``facets`` is a second file with tagged facets of the same mesh. The vertices keep the order of
+    the file's nodes, less those that no cell uses.
     """
-    points, blocks = read_blocks(path)
+    content = read_content(path, "mesh.file")
+    if facets and content.blocks:
+        content = with_facet_file(content, facets)
     try:
-        return _build(path, points, blocks)
+        return _build(path, content)
     except InputError as error:
         raise InputError(f"mesh.file: {path}: {error}") from None

@@ -1,7 +1,11 @@
-"""Mesh files of any format as blocks of cells. meshio reads all formats but Gmsh 4.1."""
+"""Mesh files of any format as blocks of cells: the choice of a reader, and its refusals."""
 
 import io
+import logging
+from collections.abc import Callable
 from contextlib import redirect_stderr, redirect_stdout
+from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 
 import meshio
@@ -9,64 +13,128 @@ import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.errors import InputError
-from spacetime.mesh.blocks import Block
-from spacetime.mesh.gmsh import read_gmsh_41
+from spacetime.mesh.abaqus import read_abaqus
+from spacetime.mesh.blocks import Block, Content
+from spacetime.mesh.gmsh import read_gmsh_4, read_physical_names
+from spacetime.mesh.nastran import read_nastran
+from spacetime.mesh.tags import Names, tagged
+from spacetime.mesh.vtu import read_vtu
+from spacetime.mesh.xdmf import read_xdmf
 
-_PHYSICAL = "gmsh:physical"
-_NOT_GROUPS = ("gmsh:geometrical", "gmsh:bounding_entities")
-_MOST_TAGS = 1000  # of one array; one with more values numbers the cells, and would fill memory
+log = logging.getLogger(__name__)
 _CAUSE_LENGTH = 200  # characters of a reader's error, which may quote the whole file
+_HEAD_BYTES = 256  # enough to tell formats that share a suffix
+_LOSS_WORDS = ("cannot handle", "skip", "unsupported", "not supported", "ignor")  # in meshio's text
 
 
-def _groups(raw: meshio.Mesh, index: int) -> dict[str, Array]:
-    """Return the masks of the groups in one block, from integer cell data and from cell sets."""
-    block = raw.cells[index]
-    names = {
-        int(value[0]): name
-        for name, value in raw.field_data.items()
-        if np.shape(value) == (2,) and np.isfinite(value).all() and int(value[1]) == block.dim
-    }
-    labels = [_PHYSICAL] if _PHYSICAL in raw.cell_data else list(raw.cell_data)
-    groups: dict[str, Array] = {}
-    for label in labels:
-        tags = np.ravel(raw.cell_data[label][index])
-        if label in _NOT_GROUPS or len(tags) != len(block.data) or tags.dtype.kind not in "iu":
-            continue
-        for tag in np.unique(tags)[:_MOST_TAGS].tolist():
-            if label == _PHYSICAL and tag == 0:  # Gmsh's mark for a cell in no group
-                continue
-            for name in filter(None, (names.get(tag), str(tag))):
-                groups[name] = groups.get(name, False) | (tags == tag)
-    for name, members in raw.cell_sets.items():
-        if name not in _NOT_GROUPS and members[index] is not None and len(members[index]):
-            groups[name] = np.isin(np.arange(len(block.data)), members[index])
-    return groups
+def _families(tags: Array, families: dict[int, list[str]]) -> dict[str, Array]:
+    """Return the masks of MED's groups, each of which is a union of numbered families."""
+    names = dict.fromkeys(name for family in families.values() for name in family)
+    masks = {name: np.isin(tags, [n for n in families if name in families[n]]) for name in names}
+    return {name: mask for name, mask in masks.items() if mask.any()}
 
 
-def _read(path: Path) -> tuple[Array, list[Block]]:
-    is_gmsh = path.suffix.lower() == ".msh"
-    if is_gmsh and (content := read_gmsh_41(path)):
-        return content
+def _from_meshio(raw: meshio.Mesh, names: Names | None = None) -> Content:
+    blocks = []
+    for index, cells in enumerate(raw.cells):
+        if cells.type.startswith("polyhedron"):
+            raise ValueError("polyhedral cells are not supported")
+        groups = {
+            name: np.isin(np.arange(len(cells)), members[index])
+            for name, members in raw.cell_sets.items()
+            if not name.startswith("gmsh:") and members[index] is not None and len(members[index])
+        }
+        if "cell_tags" in raw.cell_data:
+            groups |= _families(raw.cell_data["cell_tags"][index], getattr(raw, "cell_tags", {}))
+        blocks.append(Block(cells.type, cells.dim, np.asarray(cells.data), groups))
+    if names is None:
+        names = {
+            (int(value[1]), int(value[0])): name
+            for name, value in raw.field_data.items()
+            if np.shape(value) == (2,) and np.asarray(value).dtype.kind in "iu"
+        }
+    node_sets = {name: np.asarray(nodes, int) for name, nodes in raw.point_sets.items()}
+    if "point_tags" in raw.point_data:
+        masks = _families(raw.point_data["point_tags"], getattr(raw, "point_tags", {}))
+        node_sets |= {name: np.flatnonzero(mask) for name, mask in masks.items()}
+    content = tagged(np.asarray(raw.points, np.float64), blocks, raw.cell_data, names)
+    return replace(content, node_sets=node_sets)
+
+
+def _through_meshio(read: Callable[[Path], meshio.Mesh], path: Path) -> meshio.Mesh:
+    """Call a reader of meshio, which prints what it skips, and exits on a bad file."""
     chatter = io.StringIO()
-    with redirect_stdout(chatter), redirect_stderr(chatter):
-        raw = meshio.gmsh.read(path) if is_gmsh else meshio.read(path)
-    blocks = [
-        Block(block.type, block.dim, np.asarray(block.data), _groups(raw, index))
-        for index, block in enumerate(raw.cells)
-    ]
-    return np.asarray(raw.points, np.float64), blocks
-
-
-def read_blocks(path: Path) -> tuple[Array, list[Block]]:
-    """Return the nodes ``[node, axis]`` of a mesh file and its blocks that hold cells."""
     try:
-        points, blocks = _read(path)
+        with redirect_stdout(chatter), redirect_stderr(chatter):
+            raw = read(path)
+    except SystemExit:
+        raise ValueError(chatter.getvalue().split("Error:")[0]) from None
+    said = " ".join(chatter.getvalue().replace("Warning:", "").split())
+    is_loss = any(word in said.lower() for word in _LOSS_WORDS)
+    if is_loss and any(word in said.lower() for word in ("cell", "element")):
+        raise ValueError(f"cells would be lost: {said}")
+    if is_loss:
+        log.warning("%s: %s", path.name, said[:_CAUSE_LENGTH])
+    return raw
+
+
+def _read_other(path: Path) -> Content:
+    return _from_meshio(_through_meshio(meshio.read, path))
+
+
+def _read_gmsh(path: Path) -> Content:
+    with path.open("rb") as file:
+        if file.read(_HEAD_BYTES).lstrip().startswith(b"("):
+            raise ValueError("it is an ANSYS Fluent mesh, which lists faces and no cells")
+    if content := read_gmsh_4(path):
+        return content
+    # meshio keeps one group of each name, though a surface and a volume may share it.
+    return _from_meshio(_through_meshio(meshio.gmsh.read, path), read_physical_names(path))
+
+
+def _read_exodus(path: Path) -> Content:
+    if find_spec("netCDF4") is None:
+        raise ValueError("Exodus needs the package netCDF4: pip install netCDF4")
+    return _from_meshio(_through_meshio(meshio.exodus.read, path))
+
+
+def _read_dolfin(path: Path) -> Content:
+    with path.open("rb") as file:
+        if b"<mesh_function" in file.read(_HEAD_BYTES):
+            raise ValueError("a mesh function goes by DOLFIN's own numbers; write it with XDMFFile")
+    return _read_other(path)
+
+
+_FORMATS: list[tuple[str, str, Callable[[Path], Content]]] = [
+    ("Gmsh", ".msh", _read_gmsh),
+    ("VTU", ".vtu", read_vtu),
+    ("XDMF", ".xdmf .xmf", read_xdmf),
+    ("Abaqus", ".inp", read_abaqus),
+    ("Nastran", ".bdf .nas .fem", read_nastran),
+    ("Exodus", ".e .exo .ex2 .exii .g .gen", _read_exodus),
+    ("DOLFIN XML", ".xml", _read_dolfin),
+    ("MED", ".med", _read_other),
+    ("legacy VTK", ".vtk", _read_other),
+]
+
+
+def read_content(path: Path, key: str) -> Content:
+    """Return what a mesh file holds, without empty blocks. ``key`` names the file in messages."""
+    suffix = path.suffix.lower()
+    name, reader = next(
+        ((name, reader) for name, suffixes, reader in _FORMATS if suffix in suffixes.split()),
+        (f"a '{suffix}' mesh", _read_other),
+    )
+    try:
+        content = reader(path)
     except MemoryError:
-        raise InputError(f"mesh.file: {path} is damaged, or too large to read") from None
-    except (Exception, SystemExit) as error:  # meshio.read exits on a bad file
-        cause = "" if isinstance(error, SystemExit) else " ".join(str(error).split())
+        raise InputError(f"{key}: {path} is damaged, or too large to read") from None
+    except Exception as error:  # a damaged file makes a reader fail in any way
+        cause = " ".join(str(error).split())[:_CAUSE_LENGTH]
+        if isinstance(error, KeyError):
+            cause = f"{cause} is missing or not supported"
         raise InputError(
-            f"mesh.file: {path} cannot be read as a Gmsh, XDMF or VTU mesh"
-            + (f" ({cause[:_CAUSE_LENGTH]})" if cause else "")
+            f"{key}: {path} cannot be read as {name} ({cause or 'it is damaged or of another kind'}"
+            "). Export the mesh as Gmsh 4.1 or 2.2, VTU or XDMF"
         ) from None
-    return points, [block for block in blocks if len(block.cells)]
+    return replace(content, blocks=[block for block in content.blocks if len(block.cells)])

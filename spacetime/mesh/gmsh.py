@@ -1,7 +1,7 @@
-"""Gmsh's MSH 4.1 format, as text or binary.
+"""Gmsh's MSH 4.0 and 4.1 formats, as text or binary.
 
 meshio keeps only the first physical group of an entity, and fails if some entities have none.
-Both are common, so this version is read here. The layout is that of the Gmsh reference manual,
+Both are common, so these versions are read here. The layout is that of the Gmsh reference manual,
 section "MSH file format".
 """
 
@@ -17,10 +17,11 @@ from meshio.gmsh import gmsh_to_meshio_type
 from numpy.typing import DTypeLike
 
 from spacetime.arrays import Array
-from spacetime.mesh.blocks import CORNERS, Block
+from spacetime.mesh.blocks import CORNERS, Block, Content, places_of
+from spacetime.mesh.tags import physical_names
 
 Key = tuple[int, int]  # the dimension and the tag of an entity or of a physical group
-_VERSIONS = (b"4.1", b"4")
+_VERSIONS = (b"4.1", b"4.0", b"4")
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class _Numbers:
     file: BinaryIO
     is_binary: bool
     size_type: np.dtype
+    is_40: bool
 
     def _read(self, dtype: DTypeLike, count: int) -> Array:
         values = np.fromfile(self.file, dtype, count, sep="" if self.is_binary else " ")
@@ -48,6 +50,27 @@ class _Numbers:
 
     def doubles(self, count: int) -> Array:
         return self._read(np.float64, count)
+
+    def block_count(self) -> int:
+        return int(self.sizes(2 if self.is_40 else 4)[0])
+
+    def block_header(self) -> tuple[int, int, int]:
+        """Return the dimension, the entity, and the type of element or the parametric flag."""
+        first, second, third = self.ints(3)
+        return (second, first, third) if self.is_40 else (first, second, third)
+
+    def nodes(self, count: int, width: int) -> tuple[Array, Array]:
+        """Return the tags and the rows of coordinates of one block."""
+        if not self.is_40:
+            return self.sizes(count), self.doubles(count * width).reshape(count, width)
+        if self.is_binary:
+            rows = self._read([("tag", np.int32), ("place", np.float64, (width,))], count)
+            return rows["tag"], rows["place"]
+        rows = self.doubles(count * (1 + width)).reshape(count, 1 + width)
+        return rows[:, 0].astype(np.int64), rows[:, 1:]
+
+    def element_tags(self, count: int) -> Array:
+        return self._read(np.int32, count) if self.is_40 else self.sizes(count)
 
 
 def _sections(file: BinaryIO) -> Iterator[bytes]:
@@ -68,7 +91,7 @@ def _read_format(file: BinaryIO) -> _Numbers | None:
     version, file_type, size_bytes = file.readline().split()[:3]
     if version not in _VERSIONS:
         return None
-    numbers = _Numbers(file, file_type == b"1", np.dtype(f"u{int(size_bytes)}"))
+    numbers = _Numbers(file, file_type == b"1", np.dtype(f"u{int(size_bytes)}"), version != b"4.1")
     if numbers.is_binary and numbers.ints(1) != [1]:
         raise ValueError("it has another machine's byte order")
     return numbers
@@ -88,7 +111,7 @@ def _read_entities(numbers: _Numbers) -> dict[Key, list[int]]:
     for dimension, count in enumerate(numbers.sizes(4)):
         for _ in range(count):
             (entity,) = numbers.ints(1)
-            numbers.doubles(6 if dimension else 3)  # the bounding box
+            numbers.doubles(6 if dimension or numbers.is_40 else 3)  # the bounding box
             # The sign of a tag is an orientation.
             physical_tags[dimension, entity] = [abs(tag) for tag in numbers.ints(numbers.size())]
             if dimension:
@@ -100,29 +123,40 @@ def _read_nodes(numbers: _Numbers) -> tuple[Array, Array]:
     """Return the tags and the coordinates of the nodes."""
     tags = [np.empty(0, np.int64)]
     points = [np.empty((0, 3))]
-    for _ in range(numbers.sizes(4)[0]):
-        dimension, _entity, is_parametric = numbers.ints(3)
+    for _ in range(numbers.block_count()):
+        dimension, _entity, is_parametric = numbers.block_header()
         count = numbers.size()
         width = 3 + dimension * is_parametric
-        tags.append(numbers.sizes(count))
-        points.append(numbers.doubles(count * width).reshape(count, width)[:, :3])
+        block_tags, rows = numbers.nodes(count, width)
+        tags.append(block_tags)
+        points.append(rows[:, :3])
     return np.concatenate(tags), np.concatenate(points)
 
 
 def _read_elements(numbers: _Numbers) -> Iterator[tuple[Key, str, Array]]:
     """Yield the entity, the type of cell and the node tags ``[cell, node]`` of each block."""
-    for _ in range(numbers.sizes(4)[0]):
-        dimension, entity, code = numbers.ints(3)
+    for _ in range(numbers.block_count()):
+        dimension, entity, code = numbers.block_header()
         if code not in gmsh_to_meshio_type:
             raise ValueError(f"elements of type {code} are not supported")
         kind = gmsh_to_meshio_type[code]
         count = numbers.size()
         width = 1 + (CORNERS.get(kind) or int(kind.lstrip(string.ascii_letters)))
-        yield (dimension, entity), kind, numbers.sizes(count * width).reshape(count, width)[:, 1:]
+        rows = numbers.element_tags(count * width).reshape(count, width)
+        yield (dimension, entity), kind, rows[:, 1:]
 
 
-def read_gmsh_41(path: Path) -> tuple[Array, list[Block]] | None:
-    """Return the nodes and blocks of an MSH 4.1 file, or None if it has another version.
+def read_physical_names(path: Path) -> dict[Key, str]:
+    """Return the names of the physical groups in a file of version 2 or 4."""
+    with path.open("rb") as file:
+        for section in _sections(file):
+            if section == b"PhysicalNames":
+                return _read_names(file)
+    return {}
+
+
+def read_gmsh_4(path: Path) -> Content | None:
+    """Return the content of an MSH 4.0 or 4.1 file, or None if it has another version.
 
     A cell's node that the file does not define gets the number -1. Damage raises ValueError.
     """
@@ -151,17 +185,17 @@ def read_gmsh_41(path: Path) -> tuple[Array, list[Block]] | None:
         raise ValueError("it lacks the section $Nodes or $Elements")
 
     node_tags, points = nodes
-    order = np.argsort(node_tags)
-    sorted_tags = node_tags[order]
+    all_tags = np.concatenate([np.empty(0, np.int64), *(tags.ravel() for _, _, tags in elements)])
+    places = places_of(all_tags, node_tags)
     blocks = []
+    start = 0
     for (dimension, entity), kind, tags in elements:
-        places = np.searchsorted(sorted_tags, tags).clip(max=len(order) - 1)
-        cells = np.where(sorted_tags[places] == tags, order[places], -1)
+        cells = places[start : start + tags.size].reshape(tags.shape)
+        start += tags.size
         groups = {
             name: np.ones(len(cells), bool)
             for tag in physical_tags.get((dimension, entity), ())
-            for name in (names.get((dimension, tag)), str(tag))
-            if name
+            for name in physical_names(names, dimension, tag)
         }
         blocks.append(Block(kind, dimension, cells, groups))
-    return points, blocks
+    return Content(points, blocks)

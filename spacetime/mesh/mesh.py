@@ -30,7 +30,7 @@ def number_sets(sets: Array) -> Array:
     return keys
 
 
-def _is_among(sets: Array, others: Array) -> Array:
+def is_among(sets: Array, others: Array) -> Array:
     """Return, for each row of ``sets``, whether a row of ``others`` holds the same vertices."""
     keys = number_sets(np.concatenate([sets, others]))
     return np.isin(keys[: len(sets)], keys[len(sets) :])
@@ -141,12 +141,12 @@ class Mesh:
         is_near = np.any(np.isin(self.cells, members), axis=1)
         inner = self._pairing.first
         inner = inner[is_near[inner // len(self.shape.facets)]]
-        inner = inner[_is_among(self._facets(inner).vertices, members)]
+        inner = inner[is_among(self._facets(inner).vertices, members)]
         return self._facets(np.concatenate([self._pairing.boundary, inner]))
 
     def facet_group_mask(self, name: str) -> Array:
         """Return the facets of a group as a mask over ``selectable``."""
-        return _is_among(self.selectable.vertices, self.facet_groups[name])
+        return is_among(self.selectable.vertices, self.facet_groups[name])
 
     def local_vertices(self, facets: Facets) -> Array:
         """Return the place ``[facet, vertex]`` of each vertex of a facet among its cell's."""

@@ -14,6 +14,10 @@ from spacetime.mesh.mesh import Mesh
 Picker = Callable[[], Array]  # computes a mask only if it is asked for
 # A vertex within this share of the mesh's extent from a side lies on it.
 _SIDE_TOLERANCE = 1e-10
+# So does one that a file has rounded: it is off by less than the first share of the coordinates'
+# size (five digits), and by less than the second share of its cell's width.
+_ROUNDING = 1e-4
+_ROUNDING_IN_CELL = 1e-2
 
 
 def _unknown(selector: Selector, named: Mapping[str, Picker], what: str) -> InputError:
@@ -29,6 +33,35 @@ def _unknown(selector: Selector, named: Mapping[str, Picker], what: str) -> Inpu
     return InputError(f"{selector.key}: no group of {what} is called '{typed}'; {hint}")
 
 
+def _ambiguous(key: str, typed: str, choices: Sequence[str]) -> InputError:
+    listed = " or ".join(f"'{choice}'" for choice in choices)
+    return InputError(f"{key}: '{typed}' is ambiguous in this mesh; write {listed}")
+
+
+def _named(built_in: Mapping[str, Picker], groups: Mapping[str, Picker]) -> dict[str, Picker]:
+    """Return both kinds of name. One that both have is told apart by a prefix."""
+    named = {**built_in, **groups}
+    for name in groups:
+        if (word := name.lower()) in built_in:
+            named.pop(name, None)
+            named.pop(word, None)
+            named[f"builtin:{word}"] = built_in[word]
+            named[f"group:{name}"] = groups[name]
+    return named
+
+
+def _meanings(typed: str, named: Mapping[str, Picker]) -> list[str]:
+    """Return the names that a word may stand for: itself, in any letter case, or with a prefix."""
+    if typed in named:
+        return [typed]
+    word = typed.lower()
+    if alike := [name for name in named if name.lower() == word]:
+        return alike
+    longer = [name for name in named if name.lower().endswith((f":{word}", f".{word}"))]
+    # A single match is only the end of another name, unless it is a name made of digits.
+    return longer if len(longer) > 1 or longer == [f"name:{word}"] else []
+
+
 def _pick(
     selector: Selector,
     named: Mapping[str, Picker],
@@ -37,9 +70,11 @@ def _pick(
 ) -> Array:
     """Return the mask of one selector. A name wins over a condition, which ``where`` evaluates."""
     typed = selector.typed
-    name = typed if typed in named else next((n for n in named if n.lower() == typed.lower()), None)
-    if name is not None:
-        chosen = named[name]()
+    if meanings := _meanings(typed, named):
+        masks = [named[name]() for name in meanings]
+        chosen = np.any(masks, axis=0)
+        if any(mask.any() and (mask != chosen).any() for mask in masks):
+            raise _ambiguous(selector.key, typed, meanings)
     elif selector.condition is not None and typed not in VARIABLES:
         chosen = where(selector.condition)
     else:
@@ -66,8 +101,8 @@ def select_cells(mesh: Mesh, selectors: Sequence[Selector] | None) -> Array:
     def where(condition: Callable[[Array], Array]) -> Array:
         return condition(mesh.points[mesh.cells].mean(axis=1)) != 0
 
-    named: dict[str, Picker] = {"all": lambda: np.ones(count, bool)}
-    named |= {name: partial(group, name) for name in mesh.cell_groups}
+    groups = {name: partial(group, name) for name in mesh.cell_groups}
+    named = _named({"all": lambda: np.ones(count, bool)}, groups)
     return np.any([_pick(selector, named, where, "cells") for selector in selectors], axis=0)
 
 
@@ -86,7 +121,10 @@ def select_facets(mesh: Mesh, selectors: Sequence[Selector]) -> Array:
 
     def side(axis: int, extreme: Callable[[Array], float]) -> Array:
         along = corners[..., axis]
-        is_on_side = np.abs(along - extreme(along)) <= _SIDE_TOLERANCE * np.ptp(along)
+        widths = np.ptp(mesh.points[mesh.cells[mesh.boundary.cells], axis], axis=1, keepdims=True)
+        rounding = np.minimum(_ROUNDING * np.abs(along).max(), _ROUNDING_IN_CELL * widths)
+        tolerance = np.maximum(rounding, _SIDE_TOLERANCE * np.ptp(along))
+        is_on_side = np.abs(along - extreme(along)) <= tolerance
         return on_boundary(is_on_side.all(axis=1))
 
     def where(condition: Callable[[Array], Array]) -> Array:
@@ -96,7 +134,8 @@ def select_facets(mesh: Mesh, selectors: Sequence[Selector]) -> Array:
     for axis, letter in enumerate("xyz"[: mesh.dimension]):
         named[f"{letter}min"] = partial(side, axis, np.min)
         named[f"{letter}max"] = partial(side, axis, np.max)
-    named |= {name: partial(mesh.facet_group_mask, name) for name in mesh.facet_groups}
     named["all"] = partial(on_boundary, True)
+    groups = {name: partial(mesh.facet_group_mask, name) for name in mesh.facet_groups}
+    named = _named(named, groups)
     masks = [_pick(selector, named, where, "boundary facets") for selector in selectors]
     return np.any(masks, axis=0)

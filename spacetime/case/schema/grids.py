@@ -27,6 +27,7 @@ class MeshTable(Table):
     upper: Annotated[tuple[Real, ...], ONE_OR_MANY] | None = None
     simplices: bool = False
     file: File | None = None
+    facets: File | None = None
     scale: Positive = 1.0
     refine: Annotated[Whole, Field(ge=0, le=MAX_REFINEMENTS)] = 0
 
@@ -42,6 +43,8 @@ class MeshTable(Table):
             raise KeyFault("file", "does not go with cells, lower or upper, which describe a box")
         if self.file:
             return self
+        if self.facets:
+            raise KeyFault("facets", "needs a mesh.file, whose facets it tags")
         if self.cells is None:
             raise KeyFault("cells", "is required, unless there is a mesh.file")
         if not 1 <= len(self.cells) <= 3:

@@ -1,0 +1,108 @@
+"""Nastran bulk data, in small, large or free fields. Property numbers become groups.
+
+meshio takes coordinates in a local frame for global ones, and skips elements that it does not know.
+"""
+
+import logging
+import re
+from collections import defaultdict
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from spacetime.mesh.blocks import CORNERS, Content, block_of, places_of
+from spacetime.mesh.tags import tagged
+
+log = logging.getLogger(__name__)
+# The cards of each kind of cell, with the most nodes that they may list.
+_CARDS = {
+    "line": {"CBAR": 2, "CBEAM": 2, "CROD": 2, "CTUBE": 2},
+    "triangle": {"CTRIA3": 3, "CTRIAR": 3, "CTRIA6": 6},
+    "quad": {"CQUAD4": 4, "CQUADR": 4, "CSHEAR": 4, "CQUAD8": 8, "CQUAD9": 9, "CQUAD": 9},
+    "tetra": {"CTETRA": 10},
+    "pyramid": {"CPYRAM": 13, "CPYRA": 13},
+    "wedge": {"CPENTA": 15},
+    "hexahedron": {"CHEXA": 20},
+}
+_ELEMENTS = {card: (kind, most) for kind, cards in _CARDS.items() for card, most in cards.items()}
+# Springs, masses, dampers, rigid links and boundary elements, which fill no space.
+_CONNECTORS = ("CELAS", "CBUSH", "CGAP", "CONM", "CMASS", "CDAMP", "CHBDY", "CONV", "RBE", "RBAR")
+_FIELD = 8  # columns of a small field
+_DATA_END = 72  # the columns after it mark a continuation
+_BARE_EXPONENT = re.compile(r"(?<=[\d.])(?=[+-])")  # 1.5-3 is 1.5E-3
+
+
+def _fields(line: str) -> list[str]:
+    """Return the first field of a line and its data fields: eight small ones or four large."""
+    is_free = "," in line
+    head = line.split(",")[0] if is_free else line[:_FIELD]
+    width = 2 * _FIELD if "*" in head else _FIELD
+    starts = range(_FIELD, _DATA_END, width)
+    if is_free:
+        data = line.split(",")[1:]
+        if len(data) == len(starts) + 1 and not data[-1].strip().isdigit():
+            data.pop()
+        data += [""] * (len(starts) - len(data))
+    else:
+        data = [line[start : start + width] for start in starts]
+    return [field.strip() for field in (head, *data)]
+
+
+def _cards(text: str) -> Iterator[list[str]]:
+    """Yield the name and the fields of each card, with its continuations."""
+    card: list[str] = []
+    bulk = re.split(r"(?m)^\s*BEGIN +BULK.*$", text.upper(), maxsplit=1)[-1]
+    for raw in bulk.splitlines():
+        line = raw.split("$")[0].expandtabs(_FIELD).rstrip()
+        if line.startswith("ENDDATA"):
+            break
+        if not line:
+            continue
+        head, *data = _fields(line)
+        if not head or head[0] in "+*":
+            card += data
+            continue
+        if card:
+            yield card
+        card = [head.rstrip("*").strip(), *data]
+    if card:
+        yield card
+
+
+def _real(field: str) -> float:
+    return float(_BARE_EXPONENT.sub("E", field.replace("D", "E")) or 0)
+
+
+def read_nastran(path: Path) -> Content:
+    """Return the content of a bulk data file. What it cannot honour raises ValueError."""
+    labels = []
+    points = []
+    elements = defaultdict(list)
+    skipped = set()
+    for name, *data in _cards(path.read_text(errors="replace")):
+        if name in ("GRID", "GRDSET") and int(data[1] or 0):
+            raise ValueError(
+                f"{name} {data[0]} stands in the coordinate frame CP = {data[1]}; "
+                "write the nodes in the basic frame"
+            )
+        if name == "GRID":
+            labels.append(int(data[0]))
+            points.append([_real(field) for field in data[2:5]])
+        elif name in _ELEMENTS:
+            kind, most = _ELEMENTS[name]
+            nodes = [int(field or 0) for field in data[2 : 2 + most]]
+            nodes = nodes if any(nodes[CORNERS[kind] :]) else nodes[: CORNERS[kind]]
+            elements[kind, len(nodes)].append([int(data[1] or data[0]), *nodes])
+        elif name.startswith(_CONNECTORS):
+            skipped.add(name)
+        elif name.startswith(("C", "INCLUDE", "BEGIN", "=")) and not name.startswith("CORD"):
+            raise ValueError(f"the card {name} is not supported")
+    if skipped:
+        log.warning("%s: its cards %s are left out", path.name, ", ".join(sorted(skipped)))
+    tables = [np.array(rows) for rows in elements.values()]
+    blocks = [
+        block_of(kind, places_of(table[:, 1:], np.array(labels)), {})
+        for (kind, _), table in zip(elements, tables, strict=True)
+    ]
+    return tagged(np.array(points), blocks, {"property": [table[:, 0] for table in tables]}, {})
