@@ -16,6 +16,7 @@ from scipy.spatial.transform import Rotation
 
 from spacetime.arrays import Array
 from spacetime.mesh.blocks import Block, Content, block_of, places_of
+from spacetime.mesh.text import read_text
 
 log = logging.getLogger(__name__)
 # For each family of elements: a pattern that finds the number of nodes, and the kinds by it.
@@ -73,8 +74,7 @@ def _lines(path: Path, depth: int = 0) -> Iterator[_Keyword | list[str]]:
     """Yield the keywords and the rows of data, with included files in their places."""
     if depth > _DEEPEST_INCLUDE:
         raise ValueError("*INCLUDE is nested without end")
-    text = path.read_text(encoding="utf-8-sig", errors="replace")
-    lines = (line.strip() for line in text.splitlines())
+    lines = (line.strip() for line in read_text(path).splitlines())
     for line in lines:
         if not line or line.startswith("**"):
             continue

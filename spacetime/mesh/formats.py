@@ -2,11 +2,13 @@
 
 import io
 import logging
+import re
 from collections.abc import Callable
 from contextlib import redirect_stderr, redirect_stdout
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import meshio
 import numpy as np
@@ -18,6 +20,7 @@ from spacetime.mesh.blocks import Block, Content
 from spacetime.mesh.gmsh import read_gmsh_4, read_physical_names
 from spacetime.mesh.nastran import read_nastran
 from spacetime.mesh.tags import Names, tagged
+from spacetime.mesh.text import BYTE_ORDER_MARKS, read_text
 from spacetime.mesh.vtu import read_vtu
 from spacetime.mesh.xdmf import read_xdmf
 
@@ -84,8 +87,14 @@ def _read_other(path: Path) -> Content:
 
 def _read_gmsh(path: Path) -> Content:
     with path.open("rb") as file:
-        if file.read(_HEAD_BYTES).lstrip().startswith(b"("):
-            raise ValueError("it is an ANSYS Fluent mesh, which lists faces and no cells")
+        head = file.read(_HEAD_BYTES)
+    if head.lstrip().startswith(b"("):
+        raise ValueError("it is an ANSYS Fluent mesh, which lists faces and no cells")
+    if head.startswith(BYTE_ORDER_MARKS):
+        with TemporaryDirectory() as folder:  # NumPy reads numbers only from a real file
+            plain = Path(folder, path.name)
+            plain.write_bytes(read_text(path).lstrip("\ufeff").encode())
+            return _read_gmsh(plain)
     if content := read_gmsh_4(path):
         return content
     # meshio keeps one group of each name, though a surface and a volume may share it.
@@ -105,6 +114,12 @@ def _read_dolfin(path: Path) -> Content:
     return _read_other(path)
 
 
+def _read_tecplot(path: Path) -> Content:
+    if len(re.findall(r"(?im)^[ \t]*ZONE\b", read_text(path))) > 1:  # meshio stops after the first
+        raise ValueError("several zones are not supported")
+    return _read_other(path)
+
+
 _FORMATS: list[tuple[str, str, Callable[[Path], Content]]] = [
     ("Gmsh", ".msh", _read_gmsh),
     ("VTU", ".vtu", read_vtu),
@@ -113,6 +128,7 @@ _FORMATS: list[tuple[str, str, Callable[[Path], Content]]] = [
     ("Nastran", ".bdf .nas .fem", read_nastran),
     ("Exodus", ".e .exo .ex2 .exii .g .gen", _read_exodus),
     ("DOLFIN XML", ".xml", _read_dolfin),
+    ("Tecplot", ".dat .tec", _read_tecplot),
     ("MED", ".med", _read_other),
     ("legacy VTK", ".vtk", _read_other),
 ]

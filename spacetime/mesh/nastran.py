@@ -13,6 +13,7 @@ import numpy as np
 
 from spacetime.mesh.blocks import CORNERS, Content, block_of, places_of
 from spacetime.mesh.tags import tagged
+from spacetime.mesh.text import read_text
 
 log = logging.getLogger(__name__)
 # The cards of each kind of cell, with the most nodes that they may list.
@@ -80,7 +81,7 @@ def read_nastran(path: Path) -> Content:
     points = []
     elements = defaultdict(list)
     skipped = set()
-    for name, *data in _cards(path.read_text(errors="replace")):
+    for name, *data in _cards(read_text(path)):
         if name in ("GRID", "GRDSET") and int(data[1] or 0):
             raise ValueError(
                 f"{name} {data[0]} stands in the coordinate frame CP = {data[1]}; "

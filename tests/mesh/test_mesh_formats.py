@@ -203,6 +203,7 @@ def test_cells_that_are_no_facets_get_a_notice(caplog):
         ("m.inp", text_of("elset.inp").replace("2, 1, 0", "1, 1, 0"), "defined twice"),
         ("m.inp", "*Include, input=m.inp", "INCLUDE"),
         ("m.bdf", "GRID,1,3,0.,0.,0.", "frame CP = 3"),
+        ("m.dat", "ZONE N=3\nZONE N=3", "several zones"),
         ("m.bdf", "CQUADX,1,1,1,2,3,4", "CQUADX"),
     ],
     ids=lambda value: value[:14],
@@ -210,3 +211,12 @@ def test_cells_that_are_no_facets_get_a_notice(caplog):
 def test_refusal_names_the_cause_and_a_way_out(name, text, cause):
     with pytest.raises(InputError, match=f"{cause}.*Export the mesh as"):
         read_text(name, text)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+@pytest.mark.parametrize(
+    ("name", "volume"), [("all.msh", 1), ("joined.msh", 3), ("elset.inp", 15), ("gmsh.bdf", 3)]
+)
+def test_text_as_windows_saves_it(name, volume, encoding):
+    Path(name).write_text(text_of(name), encoding, newline="\r\n")
+    assert describe(read_mesh(Path(name))).volume == pytest.approx(volume)
