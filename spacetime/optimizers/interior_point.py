@@ -107,14 +107,20 @@ class _InteriorPoint:
         return self._program.solvers(self._program.linearization, shift)
 
     def direction(
-        self, solver: StepSolver, residual: Step, targets: Array | float, guess: Step, rtol: float
+        self,
+        solver: StepSolver,
+        residual: Step,
+        targets: Array | float,
+        guess: Step,
+        is_rough: bool,
     ) -> _Direction:
         """Newton's step for the products s z to reach ``targets``."""
         sides = self.sides
+        rtol = _PREDICTOR_RTOL if is_rough else _CORRECTOR_RTOL
         miss = sides.sign * (self.step.u[sides.entries] - sides.values) - sides.slack
         pull = self._scattered(sides.sign * (targets - sides.multiplier * miss) / sides.slack)
         load = Step(residual.x, np.where(self._is_held, 0, residual.u + pull))
-        self._program.solve(solver, load, guess, rtol)
+        self._program.solve(solver, load, guess, rtol, is_rough=is_rough)
         slack = sides.sign * guess.u[sides.entries] + miss
         multiplier = (targets - sides.multiplier * slack) / sides.slack - sides.multiplier
         return _Direction(guess, slack, multiplier)
@@ -160,7 +166,9 @@ def solve_by_interior_points(
     while True:
         solver = method.solver()
         residual = program.residual(step)
-        predictor = method.direction(solver, residual, 0.0, step.zeros(), _PREDICTOR_RTOL)
+        predictor = method.direction(solver, residual, 0.0, step.zeros(), is_rough=True)
+        if program.size(predictor.step, step) <= rtol:  # only a true solve may end the iteration
+            predictor = method.direction(solver, residual, 0.0, predictor.step, is_rough=False)
         errors.append(program.size(predictor.step, step))
         is_stalled = min(errors[-_STALLED:]) > min(errors[:-_STALLED], default=np.inf) < 1e-4
         if errors[-1] <= rtol or is_stalled or not np.isfinite(errors[-1]):
@@ -168,7 +176,7 @@ def solve_by_interior_points(
             observe(step, errors[-1], {"active": active, "barrier": 0.0, "step": 1.0})
             return errors[-1]
         targets = method.centring(predictor)
-        corrector = method.direction(solver, residual, targets, predictor.step, _CORRECTOR_RTOL)
+        corrector = method.direction(solver, residual, targets, predictor.step, is_rough=False)
         length = method.move(corrector)
         if not observe(step, errors[-1], {"barrier": method.mu, "step": length}):
             return errors[-1]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -60,14 +61,14 @@ class QuadraticProgram:
         return self.solvers.gauge.error(change.x[0], change.u, point.x + step.x, point.u + step.u)
 
     def solve(
-        self, solver: StepSolver, load: Step, change: Step, rtol: float, **truncation: object
+        self, solver: StepSolver, load: Step, change: Step, rtol: float, **options: Any
     ) -> Convergence:
         """Improve ``change`` by a linear solve, and count its work."""
-        linear = solver.solve(load, change, rtol, **truncation)  # type: ignore[arg-type]
+        linear = solver.solve(load, change, rtol, **options)
         self.is_convex = self.is_convex and not solver.is_indefinite
         self.work.iterations += linear.iterations
         self.work.block_applications += linear.block_applications
-        self.work.failure = "" if linear.converged or truncation else linear.reason
+        self.work.failure = "" if linear.converged or "reduction" in options else linear.reason
         return linear
 
     def bounds(self) -> tuple[Array, Array]:

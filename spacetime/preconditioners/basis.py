@@ -56,6 +56,7 @@ class CoarseBasis:
 
     def __init__(self, state: StateOperator, modes: Array) -> None:
         self.states = self.adjoints = Vectors(state.layout, modes)
+        self.suffices = False  # whether the slabs added little to it, the last time
 
     @property
     def count(self) -> int:

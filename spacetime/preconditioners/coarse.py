@@ -12,6 +12,8 @@ from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.basis import CoarseBasis, LearnedBasis, Vectors
 from spacetime.preconditioners.riccati import RiccatiSolver, Step
 
+_LITTLE = 0.03
+
 
 def _summed(blocks: list[Block], basis: Vectors, steps: range) -> list[Array]:
     """The projected sum in each step. Steps with the same terms share one array."""
@@ -62,8 +64,8 @@ class CoarseLevel:
         ]
         self._solver = RiccatiSolver(steps, before[-1], self._partition.comm)
 
-    def _correction(self, r: Array, out: Array) -> None:
-        """out may be r."""
+    def correction(self, r: Array, out: Array) -> None:
+        """Set out, which may be r, to the solution within the coarse space."""
         assert self._solver is not None
         state = self._operator.system.state
         steps = len(self._partition.owned)
@@ -72,9 +74,13 @@ class CoarseLevel:
         for Z, coefficients, field in zip(self._modes, solved, out, strict=True):
             np.matmul(Z, state.pack(coefficients, r.dtype), out=field)
 
+    def _size(self, z: Array) -> Array:
+        volumes = self._operator.system.state.volumes
+        return np.sqrt(self._partition.everyone.sum([vectors.dot(f, f, volumes) for f in z]))
+
     def _learn(self, z: Array) -> None:
         basis = self.basis
-        if self.new_modes and isinstance(basis, LearnedBasis) and basis.count < basis.most:
+        if isinstance(basis, LearnedBasis) and basis.count < basis.most:
             states, adjoints = (unpack(field, len(self._partition.owned)).T for field in z)
             if basis.learn(states, adjoints, self.new_modes):
                 self._factorise()
@@ -86,14 +92,20 @@ class CoarseLevel:
         def apply(r: Array, z: Array) -> None:
             rest = self._work.vector(0, r)
             if self._solver:
-                self._correction(r, z)
+                self.correction(r, z)
                 operator.residual(r, z, 1.0, rest)
+            is_learned = isinstance(self.basis, LearnedBasis)
+            known = self._size(z) if self._solver and is_learned else np.zeros(2)
             slabs(rest if self._solver else r, z)
-            self._learn(z)
+            if isinstance(self.basis, LearnedBasis):
+                # If the slabs add little, what slows the iteration is no matter of modes.
+                self.basis.suffices = bool((self._size(z) < _LITTLE * known).all())
+                if self.new_modes and not self.basis.suffices:
+                    self._learn(z)
             if self._solver:
                 # The first correction lies in the coarse space, so this one includes it.
                 operator.residual(r, z, 1.0, rest)
-                self._correction(rest, rest)
+                self.correction(rest, rest)
                 vectors.combine(1.0, z, 1.0, rest, z)
 
         return apply

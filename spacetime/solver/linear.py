@@ -35,6 +35,7 @@ _IDLE_CYCLES = 3
 _SIZES_KNOWN = 1e-2  # the error below which the sizes of the fields hardly change
 _NEAR_ROUNDING = 1e3
 _FAST = 0.1  # an iteration that gains this factor has nothing to teach the coarse level
+_PATIENT_ITERATIONS = 10  # those in which a well matched system must gain as much
 _NEW_MODES = 12
 
 
@@ -47,6 +48,7 @@ class LinearSolver:
         self.system = system
         self.partition = partition
         self._spaces = spaces
+        self._is_inner = False
         self._matching = match(system.local, partition)
         self.exact = KKTOperator(system, partition, FLOAT)
         self._weights = system.state.residual_weights(partition.owned.start)
@@ -86,8 +88,13 @@ class LinearSolver:
         limit: int,
         monitor: Monitor,
         convergence: Convergence,
+        is_inner: bool = False,
     ) -> None:
-        """Improve x in place, until ``convergence`` has ``limit`` iterations at the most."""
+        """Improve x in place, until ``convergence`` has ``limit`` iterations at the most.
+
+        An inner solve ends on QMR's own estimate, since the next Newton step will check it.
+        """
+        self._is_inner = is_inner
         self._refine(b, x, rtol, limit, monitor, convergence)
         is_at_rounding = convergence.residual < min(_NEAR_ROUNDING * self._rounding, _SIZES_KNOWN)
         is_stalled = not convergence.converged and convergence.iterations < limit
@@ -125,6 +132,22 @@ class LinearSolver:
         """False if one met ``rtol`` only against the rounding level of the other fields."""
         norms = self._gauge.norms(x)[1:]
         return bool(np.all((norms == 0) | (residual * self._sizes(x, rtol)[1:] <= rtol * norms)))
+
+    def _is_slow(self, errors: list[float]) -> bool:
+        if not self.plan.is_patient:
+            return errors[-1] > _FAST * errors[-2]
+        earlier = errors[:-_PATIENT_ITERATIONS]
+        return min(errors[-_PATIENT_ITERATIONS:]) > _FAST * min(earlier, default=math.inf)
+
+    def estimate(self, b: Array, x: Array) -> int:
+        """Set x to the preconditioned b, or just its coarse part. Returns the block applications."""
+        coarse = self.preconditioner.coarse
+        if coarse and coarse.basis.suffices:
+            coarse.correction(b, x)
+            return 0
+        self.teach(is_slow=False)
+        self.preconditioner.apply(b, x)
+        return self.preconditioner.take_block_applications()
 
     def teach(self, is_slow: bool) -> None:
         """Let the coarse level learn from the next applications, or stop it."""
@@ -169,7 +192,7 @@ class LinearSolver:
                 sizes = self._sizes(x, rtol)
             errors.append(error_of(z))
             error_per_norm = errors[-1] / norm if norm else 0.0
-            self.teach(is_slow=errors[-1] > _FAST * errors[-2])
+            self.teach(self._is_slow(errors))
 
         while True:
             self.partition.pulse.beat()
@@ -179,7 +202,7 @@ class LinearSolver:
             else:
                 x.fill(0)
                 np.multiply(b, 1 / scale, out=r, casting="same_kind")
-            self.teach(is_slow=not preconditioner.coarse_modes)
+            self.teach(is_slow=not (preconditioner.coarse_modes or plan.is_patient))
             if sizes.all() or not plan.nested:
                 preconditioner.fixed(r, z)
             convergence.judge(error_of(z), rtol)
@@ -212,6 +235,9 @@ class LinearSolver:
                 is_stuck = len(recent) > patience and estimate > recent[-patience] / 2
                 if convergence.residual <= goal or convergence.iterations >= limit or is_stuck:
                     break
+            if convergence.residual <= rtol and self._is_inner:
+                convergence.judge(convergence.residual, rtol)
+                break
             if convergence.residual <= rtol:  # if the true residual disagrees, it will do so again
                 aim /= 10
             scale *= recent[-1] if recent and recent[-1] > 0 else 1

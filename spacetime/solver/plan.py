@@ -32,6 +32,7 @@ class Plan:
     nested: bool  # MINRES on each slab
     coarse: bool
     learns: bool  # the coarse level's modes come from the iteration
+    is_patient: bool  # but only if it crawls, since the solution has a high rank
     direct: bool  # the steps of H are factorised
     single_precision: bool
     window: int
@@ -100,11 +101,14 @@ def choose_plan(
     needs_factors = not matching.is_robust or (is_flow and state.jacobian is not None)
     needs_factors = needs_factors or not state.equation.suits_multigrid
     direct = needs_factors and not (nested and is_flow) and suits_factors(state, count)
+    nodal = system.local.nodal
+    is_matched = matching.shift is not None and nodal is not None and nodal.is_distributed
     learns = options.coarse and not matching.is_robust and (direct or not is_flow)
     return Plan(
         nested=nested,
         coarse=options.coarse,
         learns=learns,
+        is_patient=is_matched and partition.slabs <= _FEW_SLABS,
         direct=direct,
         single_precision=is_robust and not direct and not comm.max(not state.suits_float32(first)),
         window=WINDOW if nested or learns else 0,

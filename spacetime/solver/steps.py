@@ -24,6 +24,8 @@ from spacetime.solver.linear import LinearSolver
 from spacetime.solver.plan import MAX_ITERATIONS
 from spacetime.solver.preconditioner import CoarseSpaces
 
+_SHARP_ITERATIONS = 3
+
 
 @dataclass
 class Step:
@@ -92,12 +94,16 @@ class StepSolver:
         convergence: Convergence | None = None,
         limit: int = MAX_ITERATIONS,
         monitor: Monitor = unobserved,
+        is_rough: bool = False,
         **truncation: Any,
     ) -> Convergence:
         """Improve ``step`` in place. Empty controls stand for ones that follow from the adjoint.
 
+        Without a ``convergence`` to continue, it is an inner solve. A rough one is only the
+        preconditioned load, if the last solve has shown the preconditioner to be nearly exact.
         ``truncation`` takes the keywords by which a condensed solve may end early.
         """
+        is_inner = convergence is None
         convergence = convergence or Convergence()
         if self._condensed:
             arguments = rtol, limit, monitor, convergence
@@ -108,7 +114,12 @@ class StepSolver:
         if len(load.u):
             b = b.copy()
             self._linearization.add_forces(self._elimination.solve(load.u), b[1])
-        self.schwarz.solve(b, step.x, rtol, limit, monitor, convergence)
+        if is_rough and self._solvers.is_sharp and not self.schwarz.plan.single_precision:
+            convergence.block_applications += self.schwarz.estimate(b, step.x)
+            convergence.judge(rtol, rtol)
+        else:
+            self.schwarz.solve(b, step.x, rtol, limit, monitor, convergence, is_inner)
+            self._solvers.is_sharp = convergence.iterations <= _SHARP_ITERATIONS
         if len(load.u):
             step.u[...] = self._elimination.solve(load.u + self._linearization.loads(step.x[1]))
         self._report()
@@ -126,6 +137,7 @@ class StepSolvers:
         self.directions = Directions(problem.controls)
         self.choices: dict[str, Any] = {}  # of the last solver, as is the next
         self.is_condensed = False
+        self.is_sharp = False
 
     def condenses(self, elimination: Elimination) -> bool:
         """Whether to solve on the controls: if slabs cannot, or if there is only one step."""
