@@ -250,9 +250,21 @@ def cylinder() -> None:
     grade(circle, near=0.012, far=0.05, distance=0.4)
 
 
+def conductivity() -> None:
+    """The section of a concrete floor, 400 by 200 mm, with two heating pipes of 20 mm."""
+    centres = [(0.1, 0.04), (0.3, 0.04)]
+    holes = [(None, disk(centre, 0.01)) for centre in centres]
+    regions = overlay([("concrete", rectangle(0, 0, 0.4, 0.2)), *holes])
+    pipes = circles_around(centres)
+    top = boundary_where(lambda _, y: math.isclose(y, 0.2))
+    name_groups(SURFACE, dict(regions))
+    name_groups(CURVE, {"pipes": pipes, "top": top})
+    grade(pipes, near=0.004, far=0.015, distance=0.05)
+
+
 GEOMETRIES = {
     draw.__name__: draw
-    for draw in (battery, chip, wafer, mould, microchannel, tumour, room, cylinder)
+    for draw in (battery, chip, wafer, mould, microchannel, tumour, room, cylinder, conductivity)
 }
 
 

@@ -19,6 +19,7 @@ MEASURES = {
     "tumour": {"tumour": pi * 0.014**2, "artery": pi * 0.008, "boundary": 0.5194 + pi * 0.008},
     "room": {"zone": 1.44, "cleaner": 1.08, "inlet": 3, "boundary": 18 + 0.4 * pi},
     "cylinder": {"walls": 4.4, "cylinder": 0.1 * pi, "boundary": 5.22 + 0.1 * pi},
+    "conductivity": {"pipes": 0.04 * pi, "top": 0.4, "boundary": 1.2 + 0.04 * pi},
 }
 
 
