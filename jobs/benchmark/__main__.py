@@ -4,9 +4,11 @@ Run it on an otherwise idle machine.
 """
 
 import argparse
+import os
 import sys
 from importlib import import_module
 
+from jobs.benchmark.measure import SUBSET
 from postprocess.markdown import update_docs
 from spacetime.parallel.launch import limit_threads
 
@@ -23,6 +25,9 @@ PARTS = {
     "unstructured": "sizes",
     "largest": "sizes",
     "robustness": "robustness",
+    "hard": "hard",
+    "hard_large": "hard",
+    "hard_slabs": "hard",
     "model": "cost_model",
     "lnks": "optimizers",
     "sqp": "optimizers",
@@ -40,5 +45,7 @@ limit_threads()
 for part in parts:
     text = getattr(import_module(f"jobs.benchmark.{PARTS[part]}"), part)()
     print(f"{part}\n\n{text}\n", flush=True)
-    if not update_docs(f"benchmark {part}", text):
+    if PARTS[part] == "hard" and os.environ.get(SUBSET):
+        print(f"docs/ keeps its table of {part}, since {SUBSET} is set", file=sys.stderr)
+    elif not update_docs(f"benchmark {part}", text):
         print(f"no page of docs/ has a place for the table of {part}", file=sys.stderr)
