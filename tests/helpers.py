@@ -63,7 +63,7 @@ def assert_answer(summary, name, tolerance=1e-6):
     summary = summary if isinstance(summary, dict) else summary.summary()
     assert summary["converged"]
     for key, value in ANSWERS[f"{name}.toml"].items():
-        assert summary[key] == pytest.approx(value, rel=tolerance), (name, key)
+        assert summary[key] == pytest.approx(value, rel=tolerance, abs=0), (name, key)
 
 
 def distance(computed, expected):

@@ -17,7 +17,7 @@ from spacetime.preconditioners.stokes import PressureSolver, StokesSolver
 _SINGULAR = 1e-12  # the response of a steady operator to a constant, over its trace
 # What factors may cost, with the entries of one matrix as the unit of a multigrid cycle's work.
 _MOST_FILL = 30
-_MOST_ENTRIES = 1.5e8
+MOST_FACTOR_ENTRIES = 1.5e8
 _CHEAP_SECONDS = 0.25
 _MOST_SECONDS = 8.0
 
@@ -43,7 +43,7 @@ def _factor_costs(state: StateOperator) -> tuple[float, float, int]:
 
 def factors_fit(state: StateOperator, count: int) -> bool:
     """Whether a rank can hold ``count`` sparse factorisations at all."""
-    return state.backend.has_direct_solver and count * _factor_costs(state)[0] < _MOST_ENTRIES
+    return state.backend.has_direct_solver and count * _factor_costs(state)[0] < MOST_FACTOR_ENTRIES
 
 
 def suits_factors(state: StateOperator, count: int) -> bool:
@@ -59,7 +59,7 @@ def suits_factors(state: StateOperator, count: int) -> bool:
     is_easy = equation.flow is None and equation.symmetric and state.symmetric
     if is_easy and (count > 1 or entries > _MOST_FILL * matrix_entries):
         return False
-    return count * entries < _MOST_ENTRIES and seconds < _MOST_SECONDS
+    return count * entries < MOST_FACTOR_ENTRIES and seconds < _MOST_SECONDS
 
 
 def pinned(state: StateOperator, matrix: Matrix) -> Matrix:

@@ -12,17 +12,18 @@ from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.matching import Matching
 from spacetime.preconditioners.modes import ModeLimits
 from spacetime.preconditioners.state_solver import factors_fit, suits_factors
-from spacetime.solver.memory import machine_bytes
+from spacetime.solver.memory import (
+    FEWEST_MODES,
+    WINDOW,
+    affordable_modes,
+    machine_bytes,
+    stored_directions,
+)
 
 MAX_ITERATIONS = 1000
-WINDOW = 20  # earlier directions that flexible QMR keeps
-_WINDOW_MEMORY = 0.1  # the share of a machine that more of them may take
+_WINDOW_MEMORY = 0.1  # the share of a machine that stored directions may take
 _MOST_LONG_STEPS = 32
 _FEW_SLABS = 4  # up to so many need no coarse level if the matching is robust
-_FEWEST_MODES = 32
-_MOST_MODES = 400
-# Floating-point operations that one set-up of the learned coarse level may take.
-_COARSE_OPERATIONS = 2e10
 
 
 @dataclass(frozen=True)
@@ -104,6 +105,7 @@ def choose_plan(
     nodal = system.local.nodal
     is_matched = matching.shift is not None and nodal is not None and nodal.is_distributed
     learns = options.coarse and not matching.is_robust and (direct or not is_flow)
+    vector_bytes = comm.max(2 * state.field(partition.owned).nbytes)
     return Plan(
         nested=nested,
         coarse=options.coarse,
@@ -111,7 +113,7 @@ def choose_plan(
         is_patient=is_matched and partition.slabs <= _FEW_SLABS,
         direct=direct,
         single_precision=is_robust and not direct and not comm.max(not state.suits_float32(first)),
-        window=WINDOW if nested or learns else 0,
+        window=WINDOW if nested else stored_directions(vector_bytes) if learns else 0,
         condition=comm.max(state.condition_number(first)),
     )
 
@@ -119,11 +121,8 @@ def choose_plan(
 def most_modes(system: KKTSystem) -> int:
     """How many modes a learned coarse level can afford."""
     state = system.state
-    steps = state.grid.steps
-    sweep = (_COARSE_OPERATIONS / (22 * steps)) ** (1 / 3)
     varying = 2 * state.varies + sum(b.varies for b in system.observations + system.gains)
-    projection = (_COARSE_OPERATIONS / (2 * state.size * (1 + varying * steps))) ** 0.5
-    return int(min(np.clip(min(sweep, projection), _FEWEST_MODES, _MOST_MODES), state.size))
+    return affordable_modes(state.grid.steps, state.size, varying)
 
 
 def mode_limits(
@@ -147,7 +146,7 @@ def mode_limits(
             rate = max(rate, np.sqrt(max(4 * per_slab**2 - is_robust / state.s**2, 0)))
     most = 128 if plan.nested else 64
     if state.varies or long_steps(state, partition, plan):
-        most = _FEWEST_MODES
+        most = FEWEST_MODES
     return ModeLimits(rate, fewest, most) if rate else None
 
 

@@ -17,12 +17,16 @@ _SECONDS_PER_UPDATE = 1e-10  # elimination, whose work grows as entries² / rows
 
 def factor_entries(matrix: Matrix, dimension: int) -> float:
     """The likely number of entries of L + U for a finite element matrix on a 1D to 3D mesh."""
-    rows = matrix.shape[0]
+    return likely_fill(matrix.shape[0], matrix.nnz, dimension)
+
+
+def likely_fill(rows: int, matrix_entries: int, dimension: int) -> float:
+    """The same from the size of the matrix alone."""
     if not rows:
         return 0.0
     constant, of_rows, of_stencil = _FILL[dimension]
-    entries = constant * rows**of_rows * (matrix.nnz / rows) ** of_stencil
-    return float(min(max(entries, matrix.nnz), rows**2))
+    entries = constant * rows**of_rows * (matrix_entries / rows) ** of_stencil
+    return float(min(max(entries, matrix_entries), rows**2))
 
 
 def factor_seconds(matrix: Matrix, dimension: int) -> float:
