@@ -36,6 +36,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+_ACTIVE = 10  # times rtol: how near to a limit the state is where that counts as active
 QUIET_SECONDS = 5.0  # the longest that an iteration goes without a sign of life
 
 
@@ -243,6 +244,7 @@ def _run(
         history=convergence.table,
         rms=objective.rms[0] if objective.rms else None,
         estimates=_estimates(solution),
+        limits=problem.limits.report(solution.y, _ACTIVE * case.solver.rtol),
         reason=convergence.reason,
     )
     if output:

@@ -76,3 +76,17 @@ def derivative(root: Node, variable: str) -> Node:
         return apply("+", *terms) if len(terms) == 2 else terms[0] if terms else _ZERO
 
     return of(root)
+
+
+def substituted(root: Node, variable: str, value: float) -> Node:
+    """The expression with a number in place of a variable."""
+
+    @cache
+    def of(node: Node) -> Node:
+        if variable not in node.variables:
+            return node
+        if node.operation == "variable":
+            return number(value)
+        return apply(node.operation, *map(of, node.operands))
+
+    return of(root)

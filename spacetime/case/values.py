@@ -205,14 +205,22 @@ def _is_list(given: Any) -> bool:
 def _tensor(given: Any, info: ValidationInfo) -> Tensor:
     if isinstance(given, Tensor):
         return given
+
+    def entry(part: Any) -> Expression:
+        """In the state s too, unless that is the name of a parameter."""
+        is_taken = STATE in context(info, "parameters", {})
+        return _expression(part, info) if callable(part) or is_taken else _of_state(part, info)
+
     if not _is_list(given):
-        return Tensor(_expression(given, info))
-    if not any(_is_list(row) for row in given):
-        return Tensor(components(given, info))
+        return Tensor(entry(given))
     size = len(given)
+    if not size:
+        raise ValueError("the list is empty")
+    if not any(_is_list(row) for row in given):
+        return Tensor(tuple(map(entry, given)))
     if not all(_is_list(row) and len(row) == size for row in given):
         raise ValueError(f"a tensor of {size} row(s) needs a list of {size} value(s) in each")
-    return Tensor(tuple(components(row, info) for row in given))
+    return Tensor(tuple(tuple(map(entry, row)) for row in given))
 
 
 def as_typed(value: Any) -> Any:

@@ -48,18 +48,21 @@ class AdjointGauge:
         self._partition = partition
         self._volumes = system.state.volumes
         self._controls = [self._square(block) for block in system.local.gains]
+        if system.barrier:  # errors at an active limit count by their multiplier
+            self._controls.append(self._square(system.barrier, field=0))
         for gain in system.coupled_gains:
-            self._controls.append(lambda q, gain=gain: vectors.dot(q, gain(q)))  # type: ignore[misc]
+            self._controls.append(lambda x, gain=gain: vectors.dot(x[1], gain(x[1])))  # type: ignore[misc]
 
-    def _square(self, block: Block) -> Callable[[Array], float]:
+    def _square(self, block: Block, field: int = 1) -> Callable[[Array], float]:
         """About qᵀ G q, the cost of the control that an adjoint stands for."""
         state = self._system.state
         if isinstance(block, Weighted):
             diagonal = block.weights.min() * state.own_diagonal(block.matrix)
-            return lambda q: vectors.dot(q, q, diagonal)
+            return lambda x: vectors.dot(x[field], x[field], diagonal)
         product = self._system.local.product(block, self._partition.owned, FLOAT)
 
-        def square(q: Array) -> float:
+        def square(x: Array) -> float:
+            q = x[field]
             image = np.zeros_like(q)
             for chunk, out in enumerate(image):
                 product(chunk, q[chunk], out, 1.0, out)
@@ -70,7 +73,7 @@ class AdjointGauge:
     def norms(self, x: Array) -> Array:
         """Those of the state and of each control."""
         squares = [vectors.dot(x[0], x[0], self._volumes)]
-        squares += [square(x[1]) for square in self._controls]
+        squares += [square(x) for square in self._controls]
         return np.sqrt(np.abs(self._partition.everyone.sum(squares)))
 
     def adjoint_norm(self, x: Array) -> float:

@@ -73,7 +73,8 @@ def assemble(problem: Problem) -> AssembledKKT:
     """[[Q, 0, Eᵀ], [0, R, -Nᵀ], [E, -N, 0]] times τ, in the units of the case, on one rank."""
     if problem.model.has_inequalities:
         raise InputError(
-            "control.lower, control.upper: a problem with bounds has no single KKT matrix"
+            "control.lower, control.upper: a problem with bounds, limits or sparsity has no "
+            "single KKT matrix"
         )
     state = problem.state
     controls = problem.controls

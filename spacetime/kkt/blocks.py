@@ -74,6 +74,7 @@ class Sampled:
     matrix: Matrix  # with a column for each of this rank's free dofs
     weights: Array  # [step, value], from the step ``first`` on
     first: int
+    is_own: bool = False  # each rank of a slab has values of its own, and not a part of all
     varies = True
 
     def on(self, steps: range, dtype: np.dtype) -> ChunkProduct:
@@ -81,18 +82,20 @@ class Sampled:
         sample = BatchedMatrix(self.matrix, dtype)
         spread = BatchedMatrix(self.matrix.T, dtype)
         weights = self.state.pack(self.weights[steps.start - self.first :][: len(steps)], dtype)
-        layout = self.state.layout
+        whole = np.asarray if self.is_own else self.state.layout.sum
 
         def apply(chunk: int, x: Array, out: Array, sign: float, base: Array) -> None:
-            spread.apply(weights[chunk] * layout.sum(sample @ x), out, sign, base)
+            spread.apply(weights[chunk] * whole(sample @ x), out, sign, base)
 
         return apply
 
     def projected(self, basis: Basis, steps: range) -> list[Array]:
         """Its Galerkin projection in each step."""
-        sampled = self.state.layout.sum(self.matrix @ basis.vectors)
+        layout = self.state.layout
+        sampled = self.matrix @ basis.vectors
+        sampled = sampled if self.is_own else layout.sum(sampled)
         roots = (np.sqrt(self.weights[step - self.first])[:, None] * sampled for step in steps)
-        return [root.T @ root for root in roots]
+        return [layout.sum(r.T @ r) if self.is_own else r.T @ r for r in roots]
 
 
 @dataclass(frozen=True, eq=False)

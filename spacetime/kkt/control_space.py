@@ -90,6 +90,7 @@ class ControlSpace:
         self.comm = partition.comm
         self.parts: list[Part] = []
         self.size = 0
+        self._objective_scale = scaling.objective
         for control in model.controls:
             rows = range(1) if control.is_static else partition.owned
             chunks = np.zeros((1, 1), int) if control.is_static else model.grid.chunks(rows)
@@ -172,6 +173,12 @@ class ControlSpace:
 
         return np.where(self.is_used, self.vector(diagonal), 1.0)
 
+    @cached_property
+    def sparsity(self) -> Array:
+        """The price of each entry's absolute value. ``gradient`` leaves this cost out."""
+        prices = self.vector(lambda part: part.control.sparsity_prices[:, None])
+        return prices * self.is_used / self._objective_scale
+
     def _differences(self, part: Part, u: Array) -> tuple[Array, Array]:
         """Each row less the one before it, and the next one less it; zero at the ends of time."""
         wide, values = widened_steps(replace(self.partition, overlap=1), part.by_row(u))
@@ -218,7 +225,7 @@ class ControlSpace:
             if part.rate_weight:
                 changes = self._differences(part, u)[0]
                 squares += part.rate_weight * changes * _times(part.mass, changes)
-            return squares / 2
+            return squares / 2 + part.view(self.sparsity) * np.abs(values)
 
         return float(self.part_sums(self.vector(density)).sum())
 

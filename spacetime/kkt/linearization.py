@@ -1,5 +1,6 @@
 """The derivatives of the optimality conditions at one point."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
@@ -7,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.kkt.blocks import Block, ChunkProduct, Stepwise, Weighted
+from spacetime.kkt.blocks import Block, ChunkProduct, Sampled, Stepwise, Weighted
 from spacetime.kkt.control_inverse import RateInverse, RowInverse
 from spacetime.kkt.control_space import Part
 from spacetime.kkt.coupling import Coupling, Gain
@@ -36,6 +37,7 @@ class Linearization:
         self.state: StateOperator = problem.state
         self.curvature: list[Block] = []
         self.design_curvature: DesignCurvature | None = None
+        self.barrier: Sampled | None = None
         self._point = y, u
         if problem.forms:
             assert y is not None and u is not None
@@ -68,11 +70,20 @@ class Linearization:
         y, u = self._point
         if forms is None or y is None or u is None:
             return self
-        other = object.__new__(Linearization)
-        vars(other).update(vars(self))
-        vars(other).pop("_curvature_products", None)
-        other.curvature = [Stepwise(self.state, series) for series in forms.curvature(y, u, q)]
+        other = self._with([Stepwise(self.state, series) for series in forms.curvature(y, u, q)])
         other.design_curvature = forms.design_curvature(y, u, q) if forms.designs else None
+        return other
+
+    def with_barrier(self, barrier: Sampled) -> "Linearization":
+        """The same with the diagonal of an interior-point method's limits in the Hessian."""
+        other = self._with([*self.curvature, barrier])
+        other.barrier = barrier
+        return other
+
+    def _with(self, curvature: list[Block]) -> "Linearization":
+        other = copy.copy(self)
+        vars(other).pop("_curvature_products", None)
+        other.curvature = curvature
         return other
 
     @cached_property
@@ -206,6 +217,7 @@ class Elimination:
                     system.gains.append(Gain(self._coupling(part), shift, wide.start, accuracy))
             local.nodal = self._nodal(part, shift, wide.start) if len(local.gains) == 1 else None
         exact.gain_diagonal = local.gain_diagonal = problem.gain_diagonal
+        exact.barrier = local.barrier = self.linearization.barrier
         is_same = exact.gains == local.gains and not (problem.readings or exact.coupled_gains)
         if is_same:
             return local

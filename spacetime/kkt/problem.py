@@ -14,6 +14,7 @@ from spacetime.kernels.lanes import clear_padding
 from spacetime.kkt.blocks import Block, ChunkProduct, Weighted
 from spacetime.kkt.control_space import ControlSpace, Part
 from spacetime.kkt.coupling import Coupling
+from spacetime.kkt.limits import Limits
 from spacetime.kkt.nonlinear import Forms, initial_state
 from spacetime.kkt.readings import Readings
 from spacetime.kkt.rhs import add_forcing, add_targets, from_initial
@@ -46,6 +47,7 @@ class Problem:
             for term in model.terms
             if isinstance(term, SensorTerm)
         ]
+        self.limits = Limits(state, partition)
         self.forms = None if model.is_linear else Forms(state, self.controls)
 
     @cached_property

@@ -24,6 +24,7 @@ class Chunk:
     state: Array
     adjoint: Array
     controls: list[Array]  # a static one has a single lane
+    multipliers: Array | None
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,7 @@ class Solution:
     y: Array
     q: Array | None
     u: Array | None
+    multipliers: Array | None = None  # of the limits, as a field: the upper one less the lower
 
     @property
     def model(self) -> Model:
@@ -68,7 +70,14 @@ class Solution:
                 vectors.scatter_rows(gather(self.q[chunk]), equation.free, scale, adjoint)
                 adjoint[equation.imposed] = 0  # as at other Dirichlet nodes
             controls = [self._control(part, chunk, adjoint) for part in problem.controls.parts]
-            yield Chunk(range(lanes[0], lanes[-1] + 1), lanes, state, adjoint, controls)
+            multipliers = None
+            if self.multipliers is not None:
+                multipliers = np.zeros_like(state)
+                multipliers[equation.free] = problem.scaling.objective * gather(
+                    self.multipliers[chunk]
+                )
+            steps = range(lanes[0], lanes[-1] + 1)
+            yield Chunk(steps, lanes, state, adjoint, controls, multipliers)
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.kkt.blocks import Block, ChunkProduct
+from spacetime.kkt.blocks import Block, ChunkProduct, Sampled
 from spacetime.kkt.state import StateOperator
 
 # From a field on a rank's steps to another. It couples steps, so it is collective.
@@ -41,6 +41,7 @@ class KKTSystem:
     approximation: "KKTSystem | None" = None
     nodal: NodalGain | None = None
     gain_diagonal: Array | None = None
+    barrier: Sampled | None = None  # the one of the observations that stands for the limits
     _products: dict[object, ChunkProduct] = field(default_factory=dict)
 
     @property

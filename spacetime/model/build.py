@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from spacetime.arrays import Array
 from spacetime.case.schema import Boundary, Case, SteadyTarget
+from spacetime.case.table import numbered
 from spacetime.errors import InputError
 from spacetime.mesh.division import divided
 from spacetime.mesh.domain import Domain
@@ -19,6 +20,7 @@ from spacetime.model.control import Control, Request
 from spacetime.model.controls.coefficient import Design, design_forms
 from spacetime.model.data import Load, NodalData, StateSpace
 from spacetime.model.equation import Equation, Setting
+from spacetime.model.limit import build_limit
 from spacetime.model.materials import Materials
 from spacetime.model.model import Model
 from spacetime.model.term import FieldTerm, Term
@@ -90,7 +92,7 @@ def _controls(case: Case, setting: Setting, equation: Equation, whole: Mesh) -> 
 
 def _design_control(case: Case, design: Design) -> Control:
     def bound(name: str) -> NodalData | None:
-        given = getattr(case.estimate, name, None)
+        given = getattr(case.estimate, name)
         return design.data(given, is_bound=True) if given else None
 
     return design.control((case.objective and case.objective.beta) or 0.0, bound)
@@ -198,6 +200,9 @@ def build_model(
         + [_design_control(case, design) for design in designs.values()],
         terms=_terms(case, equation, grid, whole, solve_steady),
         initial=state.data(case.problem.initial, "problem.initial", grid, is_initial=True),
+        limits=[
+            build_limit(key, table, state) for key, table in numbered("limit", case.limit).items()
+        ],
         designs=designs,
         truths={name: designs[name].data(given) for name, given in truths.items()},
     )

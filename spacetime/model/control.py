@@ -23,7 +23,8 @@ from spacetime.model.data import NodalData, StateSpace, TimeMatrix, with_compone
 from spacetime.model.equation import Equation, Setting, submatrix
 from spacetime.model.time_grid import TimeGrid
 
-_FAR = 1e99  # a bound beyond this stands for none
+FAR = 1e99  # a bound beyond this stands for none
+_ROUNDING = 1e-10
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,7 @@ class Control:
     into_initial: Matrix | None = None
     smoothing: Matrix | None = None
     rate_cost: float = 0.0
+    sparsity: float = 0.0  # times the row sums of the mass, the price of |u| in one row
     reference: NodalData | None = None
     lower: NodalData | None = None
     upper: NodalData | None = None
@@ -91,14 +93,27 @@ class Control:
 
     @property
     def has_inequalities(self) -> bool:
-        """Whether it has bounds."""
-        return bool(self.lower or self.upper)
+        """Whether it has bounds or sparsity."""
+        return bool(self.lower or self.upper or self.sparsity)
 
     @property
     def is_plain(self) -> bool:
         """Whether, without bounds, it is the adjoint at its nodes times a number for each step."""
         has_other_costs = self.smoothing is not None or self.rate_cost
         return self.region_mass is not None and not (self.is_static or has_other_costs)
+
+    @cached_property
+    def sparsity_prices(self) -> Array:
+        """The price of |u| at each dof, in one row."""
+        if not self.sparsity:
+            return np.zeros(self.size)
+        sums = np.ravel(self.mass.sum(axis=1))
+        if sums.min() < -_ROUNDING * sums.max():
+            raise InputError(
+                f"{self.key}.sparsity: quadratic tetrahedra have nodes of negative weight, so "
+                "the cost would not be convex; use amplitudes, a boundary control or hexahedra"
+            )
+        return self.sparsity * sums * (sums > _ROUNDING * sums.max())
 
     def reference_at(self, rows: Array) -> Array:
         """The reference as ``[dof, row]``."""
@@ -118,8 +133,8 @@ class Control:
                 f"{self.key}.lower: is {lower[first]:.6g} where {self.key}.upper is "
                 f"{upper[first]:.6g}, at t = {times[first[1]]:.6g}"
             )
-        lower[lower < -_FAR] = -np.inf
-        upper[upper > _FAR] = np.inf
+        lower[lower < -FAR] = -np.inf
+        upper[upper > FAR] = np.inf
         return lower, upper
 
 
@@ -169,6 +184,7 @@ class Request:
             weights=weights,
             is_static=is_constant,
             rate_cost=table.rate_cost,
+            sparsity=table.sparsity * grid.tau * (grid.steps if is_constant else 1),
             reference=None if is_zero else per_dof(table.reference, points, count),
             lower=per_dof(table.lower, points, count),
             upper=per_dof(table.upper, points, count),

@@ -132,11 +132,16 @@ class Form:
             )
         self.state()
         self.given.append(expression)
+        return self.inside(expression.root, mask)
+
+    def inside(self, node: Node, mask: Array | None) -> Node:
+        """An expression on the cells of a mask, and zero on the others."""
         if mask is None or mask.all():
-            return expression.root
-        inside = np.broadcast_to(1.0 * mask[self.rule.cells, None], self.rule.weights.shape)
-        is_inside = self.datum(f"inside {expression.key}", lambda _: inside)
-        return apply("where", is_inside, expression.root, number(0))
+            return node
+        flags = np.broadcast_to(1.0 * mask[self.rule.cells, None], self.rule.weights.shape)
+        return apply(
+            "where", self.datum(f"inside {len(self.data)}", lambda _: flags), node, number(0)
+        )
 
     def add(self, integrand: Node, component: int = 0, axis: int | None = None) -> None:
         """Add the integral of ``integrand`` times a test component, or its derivative."""

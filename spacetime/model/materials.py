@@ -1,22 +1,24 @@
 """The coefficients of an equation, each made of ``[problem]`` and the materials that replace it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.case.expression import Expression
+from spacetime.case.derivative import substituted
+from spacetime.case.expression import STATE, Expression
 from spacetime.case.schema import Case, StoredData
 from spacetime.case.values import Tensor
 from spacetime.errors import InputError
 from spacetime.fem import assembly
 from spacetime.fem.quadrature import cell_blocks
+from spacetime.fem.space import linear_space
 from spacetime.mesh.mesh import Mesh
 from spacetime.mesh.selection import select_cells
-from spacetime.model.data import with_components
+from spacetime.model.data import StateSpace, with_components
 from spacetime.model.time_grid import TimeGrid
 
 _ASYMMETRY = 1e-10  # of a tensor's largest entry: more is not rounding
@@ -158,6 +160,7 @@ class Materials:
         self.tables: list[Any] = [case.problem, *case.material]
         self.keys = ["problem", *(f"material[{k}]" for k in range(1, len(self.tables)))]
         self._grid = grid
+        self._boundary = case.boundary
         self._regions = [select_cells(mesh, material.region) for material in case.material]
         self._made: dict[str, Coefficient] = {}
 
@@ -180,6 +183,27 @@ class Materials:
         values = [(k, getattr(self.tables[k], name, None)) for k in np.unique(owners)]
         return [(f"{self.keys[k]}.{name}", v, owners == k) for k, v in values if v is not None]
 
+    @cached_property
+    def _typical_state(self) -> float:
+        """The mean initial state or, if there is none, the mean Dirichlet or ambient value."""
+        state = StateSpace(linear_space(self.mesh))
+        initial = state.data(self.tables[0].initial, "problem.initial", self._grid, is_initial=True)
+        if initial or not self._grid.is_steady:
+            return float(initial(np.zeros(1)).mean()) if initial else 0.0
+        walls = [entry.dirichlet or entry.ambient for entry in self._boundary]
+        means = [float(wall[0](self.mesh.points).mean()) for wall in walls if wall]
+        return float(np.mean(means)) if means else 0.0
+
+    def _at_typical_state(self, part: Any) -> Any:
+        """A coefficient that depends on the state enters the linear part at a typical one."""
+        if isinstance(part, tuple):
+            return tuple(map(self._at_typical_state, part))
+        return replace(part, root=substituted(part.root, STATE, self._typical_state))
+
+    def depends_on_state(self, name: str) -> bool:
+        """Whether a coefficient does, in which case ``self[name]`` is that of a typical state."""
+        return any(STATE in getattr(given, "variables", ()) for _, given, _ in self.given(name))
+
     def _piece(self, name: str, key: str, given: Any) -> Piece:
         if isinstance(given, StoredData):
             from spacetime.model.stored import vector_field  # h5py is slow to import
@@ -188,6 +212,8 @@ class Materials:
             return Piece(evaluate, frozenset("xt" if varies else "x"), 1)
         if isinstance(given, tuple):
             return _vector_piece(given, self.mesh.dimension)
+        if isinstance(given, Tensor) and STATE in given.variables:
+            given = Tensor(self._at_typical_state(given.parts), given.key)
         if isinstance(given, Tensor) and not given.is_scalar:
             return _tensor_piece(given, key, self.mesh.dimension)
         expression = given.expressions[0] if isinstance(given, Tensor) else given

@@ -9,6 +9,7 @@ from spacetime.model.control import Control
 from spacetime.model.controls.coefficient import Design
 from spacetime.model.data import NodalData
 from spacetime.model.equation import Equation
+from spacetime.model.limit import Limit, check_limits
 from spacetime.model.term import FieldTerm, Term
 from spacetime.model.time_grid import TimeGrid
 
@@ -25,6 +26,7 @@ class Model:
     controls: list[Control] = field(default_factory=list)
     terms: list[Term] = field(default_factory=list)
     initial: NodalData | None = None
+    limits: list[Limit] = field(default_factory=list)
     designs: dict[str, Design] = field(default_factory=dict)  # of the estimated coefficients
     truths: dict[str, NodalData] = field(default_factory=dict)  # their true designs, if known
 
@@ -35,8 +37,8 @@ class Model:
 
     @property
     def has_inequalities(self) -> bool:
-        """Whether anything is bounded."""
-        return any(control.has_inequalities for control in self.controls)
+        """Whether there are bounds, limits or sparsity."""
+        return bool(self.limits) or any(control.has_inequalities for control in self.controls)
 
     @property
     def field_terms(self) -> list[FieldTerm]:
@@ -62,10 +64,14 @@ class Model:
     def check_data(self, steps: range) -> None:
         """Evaluate the data that the right side does not, so that faults show before the solve."""
         for lanes in self.grid.chunks(steps):
+            if self.limits:
+                times = self.grid.state_times(lanes)
+                check_limits(self.limits, self.equation, times, self.grid.is_steady)
             for control in self.controls:
                 rows = np.zeros(1, int) if control.is_static else lanes
                 if control.has_inequalities:
                     control.bounds_at(rows)
+                    control.sparsity_prices  # noqa: B018
                 if control.reference:
                     control.reference_at(rows)
             for term in self.field_terms:

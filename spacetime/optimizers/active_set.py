@@ -1,4 +1,4 @@
-"""Bounds by the primal-dual active set method (Hintermüller, Ito and Kunisch, 2002).
+"""Bounds and sparsity by the primal-dual active set method (Hintermüller, Ito and Kunisch, 2002).
 
 Each step holds the controls that the gradient pushes beyond a bound, and solves for the others.
 Near the solution it ends in a step or two, but from afar and at a small β it may wander.
@@ -20,31 +20,43 @@ _SETBACKS = 2
 
 @dataclass(frozen=True)
 class ActiveSet:
-    """The entries that are held, and their values."""
+    """The entries that are held, their values, and the slope of the sparsity cost for the rest."""
 
     is_held: Array
     values: Array
+    slopes: Array
 
 
 def active_set(program: QuadraticProgram, step: Step, residual: Step) -> ActiveSet:
-    """The controls that a diagonally scaled gradient step would take beyond their bounds."""
+    """The controls that a diagonally scaled gradient step would take to a bound, or to zero."""
+    controls = program.controls
     lower, upper = program.bounds()
-    trial = step.u + residual.u / program.controls.diagonal
-    is_held = (trial < lower) | (trial > upper) | (lower == upper)
-    return ActiveSet(is_held, np.where(is_held, np.clip(trial, lower, upper), 0))
+    present = program.point.u
+    trial = step.u + residual.u / controls.diagonal
+    thresholds = controls.sparsity / controls.diagonal
+    signs = np.sign(present + trial)
+    is_zero = np.abs(present + trial) < thresholds
+    trial = np.where(is_zero, -present, trial - signs * thresholds)
+    is_held = is_zero | (trial < lower) | (trial > upper) | (lower == upper)
+    values = np.where(is_held, np.clip(trial, lower, upper), 0)
+    return ActiveSet(is_held, values, np.where(is_held, 0, signs * controls.sparsity))
 
 
 def solve_by_active_sets(
     program: QuadraticProgram, step: Step, rtol: float, observe: Observer
 ) -> float | None:
-    """Improve ``step`` in place. Returns its estimated error, or None if the sets do not settle."""
+    """Improve ``step`` in place. Returns its estimated error, or None if the sets do not
+    settle or a limit is violated.
+    """
     controls = program.controls
 
     def count(mask: Array) -> int:
         return int(controls.part_sums(mask & ~controls.is_pinned).sum())
 
     def changes(old: ActiveSet, new: ActiveSet) -> int:
-        return count((old.is_held != new.is_held) | (old.values != new.values))
+        return count(
+            (old.is_held != new.is_held) | (old.values != new.values) | (old.slopes != new.slopes)
+        )
 
     held = active_set(program, step, program.residual(step))
     fewest = np.inf
@@ -60,13 +72,15 @@ def solve_by_active_sets(
         forcing = _FORCING
         error = np.inf
         while True:  # as long as the set stays, refine with the same solver
-            residual.u[held.is_held] = 0
+            residual.u[...] = np.where(held.is_held, 0, residual.u - held.slopes)
             change = step.zeros()
             linear = program.solve(solver, residual, change, forcing)
             step.add(1.0, change)
             residual = program.residual(step)
             following = active_set(program, step, residual)
             changed = changes(held, following)
+            if program.violation(step) > rtol:
+                return None
             last_error = error
             error = program.size(change, step) * min(linear.residual, 1)
             if changed or error <= rtol or not error < last_error / 2:
@@ -74,7 +88,8 @@ def solve_by_active_sets(
             forcing = float(np.clip(0.3 * rtol / error, _TIGHTEST, 0.1))
         if changed:  # then only the whole step says how far the solution may be
             earlier.add(-1.0, step)
-            error = max(error, program.size(earlier, step))
+            # The first set ignores the adjoint, so a short step with it says nothing.
+            error = max(error, program.size(earlier, step), float(fewest == np.inf))
         goes_on = observe(step, error, {"active": count(held.is_held), "changed": changed})
         if error <= rtol or not changed or not goes_on:
             return error

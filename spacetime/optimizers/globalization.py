@@ -37,6 +37,7 @@ class LineSearch:
         self._rtol = rtol
         self._weights = problem.state.residual_weights(problem.partition.owned.start)
         self._penalty = 0.0
+        self.multipliers: Array | None = None  # of the limits, at the end of the step
 
     def _dot(self, first: Array, second: Array, weights: Array | None = None) -> float:
         return self._problem.partition.everyone.total(vectors.dot(first, second, weights))
@@ -47,6 +48,9 @@ class LineSearch:
             infeasibility = self._dot(residual, residual, self._weights)
             value = scaled_objective(self._problem, y, u) + self._dot(q, residual)
             value += penalty / 2 * infeasibility
+            if self.multipliers is not None:  # an exact penalty
+                excess = self._problem.limits.excess(y) @ np.abs(self.multipliers)
+                value += 2 * self._problem.partition.everyone.total(float(excess))
         return value if np.isfinite(value) else np.inf
 
     def _longest(self, step: Step) -> float:

@@ -1,182 +1,283 @@
-"""Bounds by a primal-dual interior-point method with Mehrotra's (1992) predictor and corrector.
+"""Inequalities by a primal-dual interior-point method with Mehrotra's (1992) corrector.
 
-Its iterations depend little on β or on the start. Each bound has a slack s and a multiplier z, and
-the path s z = μ · weight has weights that follow the mesh, so the count hardly depends on that
-either. The predictor is a Newton step to the solution itself, and so estimates the error.
+Its iterations depend little on β or on the start. The central path has weights that follow the
+mesh, so they hardly depend on that either. The predictor is a Newton step to the solution itself,
+and so estimates the error. The inequalities act on one vector v: the controls' step, followed by
+the step of the limited values of the state.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from spacetime.arrays import Array
+from spacetime.optimizers.barrier import Duals, Inequalities, centred, joined
 from spacetime.optimizers.quadratic import Observer, QuadraticProgram
 from spacetime.solver.steps import Step, StepSolver
 
-_MARGIN = 0.25  # of a control's range: how far inside its bounds it starts
+_MARGIN = 0.25  # of a range: how far inside its bounds a value starts
 _PREDICTOR_RTOL = 3e-2
 _CORRECTOR_RTOL = 3e-3
 _TO_BOUNDARY = 0.995
 _LEAST_CENTRING = 1e-3
 _STALLED = 6  # iterations without a smaller error
+_NEAR_THE_END = 1e-4  # the error below which that is put down to rounding
+_FIRST_PRICE = 10  # of an excess as large as the state's range at one node, over the objective
+_STIFFEST = 1e8  # a limit's barrier, over the cost of moving one node alone
+_ROUGH = 1e-2  # the error at which a limit that is clearly violated ends the solve
+
+Targets = tuple[Array | float, Array | float]
 
 
 @dataclass
-class _Sides:
-    """The finite bounds: ``sign · (du[entries] - values) = slack``."""
+class Path:
+    """What one programme leaves for the next."""
 
-    entries: Array
-    sign: Array
-    values: Array
-    counted: Array
-    weights: Array
-    slack: Array
-    multiplier: Array
+    price: float = 0.0  # of a limit's excess; 0 until it is chosen
+    points: list[tuple[float, Duals]] = field(default_factory=list)  # with their errors
+    multipliers: Array | None = None  # of the limited values: the upper one less the lower
 
-
-@dataclass(frozen=True)
-class _Direction:
-    step: Step
-    slack: Array
-    multiplier: Array
+    def start(self, error: float) -> Duals | None:
+        """The last point that was no more accurate than the new start is."""
+        while self.points and self.points[-1][0] < error:
+            self.points.pop()
+        return self.points.pop()[1] if self.points else None
 
 
 class _InteriorPoint:
-    def __init__(self, program: QuadraticProgram, step: Step, objective: float) -> None:
+    def __init__(self, program: QuadraticProgram, step: Step, path: Path) -> None:
         self._program = program
-        self._controls = controls = program.controls
+        self._controls = program.controls
+        self._limits = program.problem.limits
+        self._comm = program.problem.partition.everyone
+        self._path = path
         self.step = step
-        lower, upper = program.bounds()
-        self._is_held = lower == upper
-        margin = _MARGIN * np.minimum(upper - lower, self._spread(lower, upper))
-        point = program.point.u
-        step.u[...] = (
-            controls.balanced(point + np.clip(step.u, lower + margin, upper - margin)) - point
-        )
-        step.u[self._is_held] = lower[self._is_held]
-        bounds = np.r_[lower, upper]
-        (places,) = np.nonzero(np.isfinite(bounds) & ~np.tile(self._is_held, 2))
-        entries = places % controls.size
-        sign = np.where(places < controls.size, 1.0, -1.0)
-        totals = dict(zip(controls.parts, controls.part_sums(controls.volumes), strict=True))
-        weights = (controls.volumes / controls.vector(totals.__getitem__))[entries]
-        slack = np.maximum(sign * (step.u[entries] - bounds[places]), margin[entries])
-        counted = controls.is_counted[entries]
-        self.sides = _Sides(entries, sign, bounds[places], counted, weights, slack, weights / slack)
-        self._total_weight = self._sum(weights)
-        self.sides.multiplier *= self._first_gap(objective) / self._total_weight
+        self._lower, self._upper = program.bounds()
+        self._is_held = self._lower == self._upper
+        state = program.problem.state
+        fastest = state.slowest_decay(state.grid.steps) * state.condition_number(0)
+        self._stiffest = _STIFFEST * (1 + self._comm.max(fastest) ** 2) * self._limits.volumes
+
+    def _joint(self, step: Step) -> Array:
+        return np.r_[step.u, self._limits.values(step.x[0])]
 
     def _sum(self, values: Array) -> float:
-        return self._controls.comm.total(float(values @ self.sides.counted))
+        return self.sides.total(values, self._comm)
 
-    def _spread(self, lower: Array, upper: Array) -> Array:
-        """A scale for controls with one bound: how far the given step lies from it."""
+    def _groups(self) -> list[Inequalities]:
+        """The bounds of the controls, their sparsity, and the limits."""
         controls = self._controls
-        nearest = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0))
+        limits = self._limits
+        point = self._program.point
+        totals = dict(zip(controls.parts, controls.part_sums(controls.volumes), strict=True))
+        volume = self._comm.total(limits.volumes.sum()) or 1.0
+        weights = np.r_[
+            controls.volumes / controls.vector(totals.__getitem__), limits.volumes / volume
+        ]
+        layout = self._program.problem.state.layout
+        is_first = layout.comm is None or layout.comm.rank == 0
+        counted = np.r_[controls.is_counted & is_first, np.ones(len(limits.volumes), bool)]
+
+        def group(first: int, sign: float, values: Array, price: Array | float) -> Inequalities:
+            (kept,) = np.nonzero(np.isfinite(values))
+            prices = np.broadcast_to(price, values.shape)[kept]
+            entries = first + kept
+            signs = np.full(len(kept), sign)
+            return Inequalities(
+                entries, signs, values[kept], prices, weights[entries], counted[entries]
+            )
+
+        def unheld(values: Array) -> Array:
+            return np.where(self._is_held, np.inf, values)
+
+        # α |u| is α u plus 2α times the excess below zero.
+        kinks = np.where(controls.sparsity > 0, -point.u, np.inf)
+        present = limits.values(point.x[0])
+        return [
+            group(0, 1.0, unheld(self._lower), np.inf),
+            group(0, -1.0, unheld(self._upper), np.inf),
+            group(0, 1.0, unheld(kinks), 2 * controls.sparsity),
+            group(controls.size, 1.0, limits.lower - present, self._path.price),
+            group(controls.size, -1.0, limits.upper - present, self._path.price),
+        ]
+
+    def _margins(self) -> Array:
+        """For a control with one bound, the scale is how far the given step lies from that."""
+        controls = self._controls
+        width = self._upper - self._lower
+        nearest = np.where(np.isfinite(self._upper), self._upper, -self._program.point.u)
+        nearest = np.where(np.isfinite(self._lower), self._lower, nearest)
         squares = controls.part_sums(controls.volumes * (self.step.u - nearest) ** 2)
         sizes = np.sqrt(squares / controls.part_sums(controls.volumes))
         spreads = dict(zip(controls.parts, sizes, strict=True))
-        is_boxed = np.isfinite(upper - lower)
-        return np.where(is_boxed, np.inf, controls.vector(lambda part: spreads[part] or 1.0))
+        spread = controls.vector(lambda part: spreads[part] or 1.0)
+        return _MARGIN * np.where(np.isfinite(width), width, spread)
 
-    def _first_gap(self, objective: float) -> float:
-        """Solve for the state of the first controls. Its objective bounds what can be gained."""
+    def _move_inside(self, margins: Array) -> None:
+        """Put the controls well within their bounds, and solve for their state and adjoint."""
         program = self._program
+        controls = self._controls
         step = self.step
-        has_bounds = self._controls.vector(lambda part: part.control.has_inequalities) > 0
-        solver = program.solvers(program.linearization, np.where(has_bounds, np.inf, 0))
+        inside = np.clip(step.u, self._lower + margins, self._upper - margins)
+        step.u[...] = controls.balanced(program.point.u + inside) - program.point.u
+        step.u[self._is_held] = self._lower[self._is_held]
+        is_moved = program.has_inequalities
+        if not is_moved.any():
+            return
+        solver = program.solvers(program.linearization, np.where(is_moved, np.inf, 0))
         step.x[...] = 0
         load = program.residual(step)
-        load.u[has_bounds] = 0
+        load.u[is_moved] = 0
         change = step.zeros()
         program.solve(solver, load, change, _CORRECTOR_RTOL)
         step.add(1.0, change)
-        slopes = np.abs(program.residual(step).u[self.sides.entries])
-        return self._sum(slopes * self.sides.slack) or objective
 
-    @property
-    def mu(self) -> float:
-        return self._sum(self.sides.slack * self.sides.multiplier) / self._total_weight
+    def start(self, duals: Duals | None) -> None:
+        """From a point of an earlier path, or else from well inside."""
+        if duals:
+            self.step.add(-1.0, self.step.copy())
+            self.sides = joined(self._groups())
+            self.duals = duals
+            return
+        program = self._program
+        problem = program.problem
+        limits = self._limits
+        margins = self._margins()
+        self._move_inside(margins)
+        y = program.point.x[0] + self.step.x[0]
+        span = limits.range(y)
+        span = max(span, limits.violation(y) * span)
+        # What it costs to move the limited values by the state's range, in the terms or controls.
+        decay = problem.state.slowest_decay(problem.model.grid.steps)
+        moving = span**2 * self._comm.total(limits.volumes.sum()) * (1 + decay**2)
+        gradient = np.abs(program.residual(self.step).u) + self._controls.sparsity
+        gap = self._controls.dot(gradient, margins * ~self._is_held * program.has_inequalities)
+        gap += _MARGIN**2 * moving
+        self._path.price = self._path.price or _FIRST_PRICE * max(gap, moving) / span
+        groups = self._groups()
+        self.sides = sides = joined(groups)
+        floors = np.r_[margins, np.full(len(limits.volumes), _MARGIN * span)][sides.entries]
+        first = len(groups[0].entries) + len(groups[1].entries)
+        floors[first : first + len(groups[2].entries)] = 0
+        mu = (gap or 1.0) / self._sum(sides.weights)
+        self.duals = centred(sides, sides.distances(self._joint(self.step)), floors, mu)
 
-    def _scattered(self, values: Array) -> Array:
-        return np.bincount(self.sides.entries, values, self._controls.size)
+    def mu(self, duals: Duals) -> float:
+        weights = self.sides.weights * (1 + self.sides.is_soft)
+        return self._sum(np.add(*duals.products)) / self._sum(weights)
+
+    def _scattered(self, values: Array) -> list[Array]:
+        """Values of the inequalities, added up for the controls and for the limited values."""
+        size = self._controls.size
+        totals = np.bincount(self.sides.entries, values, size + len(self._limits.volumes))
+        return np.split(totals.astype(float), [size])
 
     def solver(self) -> StepSolver:
-        shift = self._scattered(self.sides.multiplier / self.sides.slack)
+        compliance = np.r_[np.zeros(self._controls.size), 1 / self._stiffest]
+        self._diagonal = self.duals.diagonal(compliance[self.sides.entries])
+        shift, barrier = self._scattered(self._diagonal)
         shift[self._is_held] = np.inf
-        return self._program.solvers(self._program.linearization, shift)
+        linearization = self._program.linearization
+        if linearization.problem.model.limits:
+            linearization = linearization.with_barrier(self._limits.barrier(barrier))
+        return self._program.solvers(linearization, shift)
 
     def direction(
-        self,
-        solver: StepSolver,
-        residual: Step,
-        targets: Array | float,
-        guess: Step,
-        is_rough: bool,
-    ) -> _Direction:
-        """Newton's step for the products s z to reach ``targets``."""
+        self, solver: StepSolver, residual: Step, targets: Targets, change: Step, is_rough: bool
+    ) -> Duals:
+        """Improve ``change`` to Newton's step for these products; returns that of the duals."""
         sides = self.sides
+        duals = self.duals
+        offsets = duals.offsets(sides.distances(self._joint(self.step)), targets)
+        pull, on_state = self._scattered(sides.sign * (duals.multiplier - self._diagonal * offsets))
+        loads = np.where(self._is_held, 0, residual.u - self._controls.sparsity + pull)
+        load = Step(residual.x.copy(), loads)
+        self._limits.add(on_state, load.x[0])
         rtol = _PREDICTOR_RTOL if is_rough else _CORRECTOR_RTOL
-        miss = sides.sign * (self.step.u[sides.entries] - sides.values) - sides.slack
-        pull = self._scattered(sides.sign * (targets - sides.multiplier * miss) / sides.slack)
-        load = Step(residual.x, np.where(self._is_held, 0, residual.u + pull))
-        self._program.solve(solver, load, guess, rtol, is_rough=is_rough)
-        slack = sides.sign * guess.u[sides.entries] + miss
-        multiplier = (targets - sides.multiplier * slack) / sides.slack - sides.multiplier
-        return _Direction(guess, slack, multiplier)
+        self._program.solve(solver, load, change, rtol, is_rough=is_rough)
+        moves = sides.sign * self._joint(change)[sides.entries]
+        return duals.change(-self._diagonal * (moves + offsets), targets, sides.is_soft)
 
-    def longest(self, direction: _Direction) -> float:
-        """How far slacks and multipliers stay positive."""
+    def longest(self, change: Duals, share: float = 1.0) -> float:
+        """A share of how far the duals stay positive, but at most 1."""
+        return share / max(self._comm.max(self.duals.fastest_decay(change)), share)
+
+    def targets(self, predicted: Duals) -> Targets:
+        """The products that the corrector aims at."""
+        length = self.longest(predicted)
+        mu = self.mu(self.duals)
+        ratio = self.mu(self.duals.moved(length, predicted)) / mu
+        centre = max(ratio**3, _LEAST_CENTRING) * mu * self.sides.weights
+        first, second = predicted.products
+        return centre - length * first, (centre - length * second) * self.sides.is_soft
+
+    def finish(self, change: Step, predicted: Duals) -> float:
+        """Take the predictor, and put each control that it takes to a bound or to 0 exactly there.
+
+        Returns how many inequalities are active.
+        """
         sides = self.sides
-        shrinking = np.r_[-direction.slack / sides.slack, -direction.multiplier / sides.multiplier]
-        return 1 / max(self._controls.comm.max(shrinking.max(initial=0)), 1e-300)
-
-    def centring(self, predictor: _Direction) -> Array:
-        """The targets of the corrector."""
-        sides = self.sides
-        length = min(self.longest(predictor), 1)
-        slack = sides.slack + length * predictor.slack
-        multiplier = sides.multiplier + length * predictor.multiplier
-        ratio = self._sum(slack * multiplier) / self._total_weight / self.mu
-        target = max(ratio**3, _LEAST_CENTRING) * self.mu * sides.weights
-        return target - length * predictor.slack * predictor.multiplier
-
-    def move(self, direction: _Direction) -> float:
-        length = min(_TO_BOUNDARY * self.longest(direction), 1.0)
-        self.step.add(length, direction.step)
-        self.sides.slack += length * direction.slack
-        self.sides.multiplier += length * direction.multiplier
-        return length
-
-    def finish(self, predictor: _Direction) -> float:
-        """Take the predictor, put on its bound each control that it takes there, and count them."""
-        sides = self.sides
-        self.step.add(1.0, predictor.step)
-        is_active = predictor.slack / sides.slack < predictor.multiplier / sides.multiplier
-        self.step.u[sides.entries[is_active]] = sides.values[is_active]
+        duals = self.duals
+        self.step.add(1.0, change)
+        is_active = predicted.slack / duals.slack < predicted.multiplier / duals.multiplier
+        excess = np.where(sides.is_soft, duals.excess, 1)
+        is_active &= ~sides.is_soft | (predicted.excess / excess < predicted.room / duals.room)
+        is_control = is_active & (sides.entries < self._controls.size)
+        self.step.u[sides.entries[is_control]] = sides.values[is_control]
+        self.duals = duals.moved(1.0, predicted)
+        self.keep_multipliers(is_active | (self.duals.room < self.duals.multiplier))
         return self._sum(1.0 * is_active)
+
+    def keep_multipliers(self, is_kept: Array | bool = True) -> None:
+        signed = -self.sides.sign * np.maximum(self.duals.multiplier, 0) * is_kept
+        self._path.multipliers = self._scattered(signed)[1]
+
+    def pays_for_excess(self) -> bool:
+        """Whether a limit is violated although its multiplier has all but reached the price."""
+        duals = self.duals
+        is_limit = self.sides.entries >= self._controls.size
+        return bool(self._comm.max((is_limit & (duals.room < _ROUGH * duals.multiplier)).any()))
 
 
 def solve_by_interior_points(
-    program: QuadraticProgram, step: Step, objective: float, rtol: float, observe: Observer
+    program: QuadraticProgram,
+    step: Step,
+    path: Path,
+    duals: Duals | None,
+    rtol: float,
+    observe: Observer,
 ) -> float:
-    """Replace ``step``, which only gives the start its scale. Returns the estimated error."""
-    method = _InteriorPoint(program, step, objective)
+    """Replace ``step``, which only gives a cold start its scale. Returns the estimated error.
+
+    ``duals`` is a point of the path of a nearby programme, to start from.
+    """
+    method = _InteriorPoint(program, step, path)
+    method.start(duals)
     errors: list[float] = []
     while True:
         solver = method.solver()
         residual = program.residual(step)
-        predictor = method.direction(solver, residual, 0.0, step.zeros(), is_rough=True)
-        if program.size(predictor.step, step) <= rtol:  # only a true solve may end the iteration
-            predictor = method.direction(solver, residual, 0.0, predictor.step, is_rough=False)
-        errors.append(program.size(predictor.step, step))
-        is_stalled = min(errors[-_STALLED:]) > min(errors[:-_STALLED], default=np.inf) < 1e-4
-        if errors[-1] <= rtol or is_stalled or not np.isfinite(errors[-1]):
-            active = method.finish(predictor) if np.isfinite(errors[-1]) else 0
-            observe(step, errors[-1], {"active": active, "barrier": 0.0, "step": 1.0})
-            return errors[-1]
-        targets = method.centring(predictor)
-        corrector = method.direction(solver, residual, targets, predictor.step, is_rough=False)
-        length = method.move(corrector)
-        if not observe(step, errors[-1], {"barrier": method.mu, "step": length}):
-            return errors[-1]
+        change = step.zeros()
+        predicted = method.direction(solver, residual, (0.0, 0.0), change, is_rough=True)
+        if program.error(change, step) <= rtol:  # only a true solve may end the iteration
+            predicted = method.direction(solver, residual, (0.0, 0.0), change, is_rough=False)
+        error = program.error(change, step)
+        errors.append(error)
+        best_before = min(errors[:-_STALLED], default=np.inf)
+        is_stalled = best_before < min(*errors[-_STALLED:], _NEAR_THE_END)
+        if error <= rtol or is_stalled or not np.isfinite(error):
+            active = method.finish(change, predicted) if np.isfinite(error) else 0
+            observe(step, error, {"active": active, "barrier": 0.0, "step": 1.0})
+            return error
+        if program.problem.forms and (not path.points or error < path.points[-1][0] / 2):
+            path.points.append((error, method.duals))
+        is_settled = program.size(change, step) < _ROUGH
+        corrected = method.direction(solver, residual, method.targets(predicted), change, False)
+        length = method.longest(corrected, _TO_BOUNDARY)
+        step.add(length, change)
+        method.duals = method.duals.moved(length, corrected)
+        method.keep_multipliers()
+        goes_on = observe(step, error, {"barrier": method.mu(method.duals), "step": length})
+        program.is_infeasible = is_settled and method.pays_for_excess()
+        if not goes_on or program.is_infeasible:
+            return error

@@ -2,6 +2,7 @@
 
 import logging
 from abc import ABC, abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -86,4 +87,4 @@ class Method(ABC):
         if not found.error < 1:
             log.warning("no state was found for the last control, so the last iterate's is stored")
             return solution
-        return Solution(problem, found.y, solution.q, u)
+        return replace(solution, y=found.y, u=u)

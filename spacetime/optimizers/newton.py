@@ -7,6 +7,7 @@ it is a single linear solve, which is made in place.
 """
 
 import logging
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,11 @@ from spacetime.arrays import Array
 from spacetime.case.schema import Solver
 from spacetime.kkt.linearization import Linearization
 from spacetime.kkt.problem import Problem
+from spacetime.kkt.solution import Solution
+from spacetime.model.limit import place
 from spacetime.optimizers.active_set import solve_by_active_sets
 from spacetime.optimizers.globalization import LineSearch, scaled_objective
-from spacetime.optimizers.interior_point import solve_by_interior_points
+from spacetime.optimizers.interior_point import Path, solve_by_interior_points
 from spacetime.optimizers.method import Method
 from spacetime.optimizers.quadratic import Observer, QuadraticProgram, Work
 from spacetime.solver.convergence import AT_ROUNDING, OUT_OF_ITERATIONS, Convergence, Monitor
@@ -27,7 +30,10 @@ from spacetime.solver.steps import Step, StepSolvers
 
 log = logging.getLogger(__name__)
 
-MOST_ITERATIONS = 100
+MOST_ITERATIONS = 200
+_RAISES = 4  # of the price of exceeding a limit
+_RAISE = 100
+_RESPONDING = 0.9  # a raise is worth another if it leaves less than this of the violation
 _MOST_INNER_STEPS = 60  # of the quadratic programme of a nonlinear problem
 _LOOSEST = 0.03  # the range of the linear solves' tolerance
 _TIGHTEST = 1e-4
@@ -60,6 +66,8 @@ class Newton(Method):
         super().__init__(problem, options, np.zeros(0) if is_implied else problem.first_control())
         self._pending: Step | None = None  # the step so far, in the middle of an iteration
         self._work = Work()
+        self._path = Path()
+        self._is_infeasible = False  # at the present price of exceeding a limit
         if problem.forms:
             self.point.x[0] = problem.first_state(self.point.u)
             problem.forms.require_finite(self.point.x[0], self.point.u)
@@ -69,6 +77,15 @@ class Newton(Method):
         """What was chosen, for the summary."""
         own = {"optimizer": "lnks", "preconditioner": "schwarz"} if self.problem.forms else {}
         return own | self._solvers.choices
+
+    def solution(self) -> Solution:
+        """The iterate in the units of the case."""
+        if not self.problem.model.limits:
+            return super().solution()
+        multipliers = np.zeros_like(self.point.x[0])
+        if self._path.multipliers is not None:
+            self.problem.limits.add(self._path.multipliers, multipliers)
+        return replace(super().solution(), multipliers=multipliers)
 
     def current(self) -> Step:
         """The iterate, also in the middle of a solve."""
@@ -130,15 +147,24 @@ class Newton(Method):
         work.iterations = work.block_applications = 0
 
     def _constrained_step(
-        self, program: QuadraticProgram, rtol: float, observe: Observer
+        self, program: QuadraticProgram, rtol: float, observe: Observer, change: float = np.inf
     ) -> tuple[Step, float]:
-        """The solution of a programme with bounds, and its estimated error."""
+        """The solution of a programme with inequalities, and its estimated error.
+
+        ``change`` is about how much the programme differs from the last one.
+        """
         step = self.point.zeros()
-        error = solve_by_active_sets(program, step, rtol, observe)
+        path = self._path
+        duals = path.start(change) if self.problem.model.limits else None
+        error = None if duals else solve_by_active_sets(program, step, rtol, observe)
         if error is None:
-            objective = scaled_objective(self.problem, self.point.x[0], self.point.u)
-            error = solve_by_interior_points(program, step, objective, rtol, observe)
+            if duals is None:
+                path.points.clear()
+            error = solve_by_interior_points(program, step, path, duals, rtol, observe)
+        else:
+            path.multipliers = None
         step.u[...] = np.clip(step.u, *program.bounds())
+        self._is_infeasible = program.is_infeasible
         return step, error
 
     def _step(self, program: QuadraticProgram, forcing: float, last: float) -> tuple[Step, float]:
@@ -147,7 +173,7 @@ class Newton(Method):
         if self.problem.model.has_inequalities:
             inner = iter(range(_MOST_INNER_STEPS, -1, -1))
             goal = max(forcing * min(last, 1) / 10, rtol / 3)
-            return self._constrained_step(program, goal, lambda *_: next(inner, 0) > 0)
+            return self._constrained_step(program, goal, lambda *_: next(inner, 0) > 0, last / 3)
         step = self.point.zeros()
         solver = self._solvers(program.linearization)
         if solver.schwarz:
@@ -168,15 +194,40 @@ class Newton(Method):
             monitor(convergence)
             return convergence.iterations < limit
 
-        if not problem.forms:
-            program = QuadraticProgram(self._solvers, Linearization(problem), point, self._work)
-            self._pending = None
-            point.add(1.0, self._constrained_step(program, rtol, observe)[0])
-            obstacle = self._work.failure or AT_ROUNDING
-        else:
-            obstacle = self._nonlinear(limit, monitor, convergence)
-        point.u[...] = problem.controls.admissible(point.u)
+        violations = [np.inf]
+        costs = [0.0]
+        while True:
+            if problem.forms:
+                obstacle = self._nonlinear(limit, monitor, convergence)
+            else:
+                program = QuadraticProgram(self._solvers, Linearization(problem), point, self._work)
+                point.add(1.0, self._constrained_step(program, rtol, observe)[0])
+                self._pending = None
+                obstacle = self._work.failure or AT_ROUNDING
+            point.u[...] = problem.controls.admissible(point.u)
+            if not self._is_infeasible or convergence.converged or convergence.iterations >= limit:
+                break
+            violations.append(problem.limits.violation(point.x[0]))
+            costs.append(problem.controls.cost(point.u))
+            # Controls that still answer a higher price with a higher cost may yet meet the limits.
+            is_stuck = violations[-1] > _RESPONDING * violations[-2] and costs[-1] <= 2 * costs[-2]
+            if is_stuck or len(costs) > _RAISES + 1:
+                obstacle = self._failed_limit()
+                break
+            self._path = Path(_RAISE * self._path.price)
         convergence.reason = OUT_OF_ITERATIONS if convergence.iterations >= limit else obstacle
+
+    def _failed_limit(self) -> str:
+        reports = self.problem.limits.report(self.point.x[0], 0.0)
+        worst = max(reports, key=lambda report: report["violation"])
+        if not worst["violation"]:
+            return AT_ROUNDING
+        t = None if self.problem.model.grid.is_steady else worst["worst_time"]
+        return (
+            f"no admissible control meets {worst['limit']}: the best one found exceeds it by "
+            f"{worst['violation']:.4g} at {place(worst['worst_point'], t)}; relax the limit or "
+            "widen the bounds"
+        )
 
     def _start(self) -> bool:
         """Give the first controls their state, and say whether one was found."""
@@ -212,6 +263,7 @@ class Newton(Method):
                 size = program.size(step, step)
                 if not np.isfinite(size):
                     return self._work.failure or _NO_STATE
+                line.multipliers = self._path.multipliers
                 # A condensed step has the factors to restore the state with already.
                 if has_state and self._solvers.is_condensed:
                     length = line.search(program, step, size, restores=True)
@@ -221,12 +273,16 @@ class Newton(Method):
                 return self._work.failure or _NO_DESCENT
             # What remains after steps that shrink by a constant factor is a geometric series.
             ratio = float(np.clip(size / last, 0.1, 0.9)) if length == 1 and last < 1 else 0.5
-            error = max(size * ratio / (1 - ratio), uncertainty)
+            error = max(
+                size * ratio / (1 - ratio), uncertainty, problem.limits.violation(point.x[0])
+            )
             last = size
             objective = problem.scaling.objective * scaled_objective(problem, point.x[0], point.u)
             self._record(convergence, error, objective=objective, step=length, fallback=fallback)
             monitor(convergence)
             if convergence.has_stalled(_ROUNDING_LEVEL):
                 return AT_ROUNDING
+            if self._is_infeasible and size < _LOOSEST:
+                return ""
             del program  # its factors would add to the peak
         return ""

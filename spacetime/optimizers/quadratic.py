@@ -9,7 +9,10 @@ import numpy as np
 from spacetime.arrays import Array
 from spacetime.kkt.linearization import Linearization
 from spacetime.solver.convergence import Convergence
+from spacetime.solver.plan import MAX_ITERATIONS
 from spacetime.solver.steps import Step, StepSolver, StepSolvers
+
+_MOST_WITH_LIMITS = 60
 
 
 @dataclass
@@ -28,7 +31,7 @@ Observer = Callable[[Step, float, dict[str, float]], bool]
 
 class QuadraticProgram:
     """Minimise the second-order model of the objective at ``point``, subject to the linearised
-    state equation and to the bounds. ``point`` holds the state, the adjoint and the controls.
+    state equation and to the inequalities. ``point`` holds the state, the adjoint and the controls.
     """
 
     def __init__(
@@ -39,8 +42,11 @@ class QuadraticProgram:
         self.point = point
         self.work = work
         self.is_convex = True  # as far as its solves have shown
+        self.is_infeasible = False  # at the present price of exceeding a limit
         self.problem = problem = linearization.problem
         self.controls = problem.controls
+        # An interior-point step need not be exact, and the next one checks it.
+        self._most_iterations = _MOST_WITH_LIMITS if problem.model.limits else MAX_ITERATIONS
         y, q = point.x
         by_state, by_control = problem.gradient(y, point.u)
         through_state, through_control = linearization.adjoint(q)
@@ -60,11 +66,24 @@ class QuadraticProgram:
         point = self.point
         return self.solvers.gauge.error(change.x[0], change.u, point.x + step.x, point.u + step.u)
 
+    def violation(self, step: Step) -> float:
+        """By how much of the state's range the point after a step violates a limit."""
+        return self.problem.limits.violation(self.point.x[0] + step.x[0])
+
+    def error(self, change: Step, step: Step) -> float:
+        """The error of the point after a step, given the correction that it calls for."""
+        return max(self.size(change, step), self.violation(step))
+
+    @property
+    def has_inequalities(self) -> Array:
+        """Which entries of the controls have bounds or sparsity."""
+        return self.controls.vector(lambda part: part.control.has_inequalities) > 0
+
     def solve(
         self, solver: StepSolver, load: Step, change: Step, rtol: float, **options: Any
     ) -> Convergence:
         """Improve ``change`` by a linear solve, and count its work."""
-        linear = solver.solve(load, change, rtol, **options)
+        linear = solver.solve(load, change, rtol, limit=self._most_iterations, **options)
         self.is_convex = self.is_convex and not solver.is_indefinite
         self.work.iterations += linear.iterations
         self.work.block_applications += linear.block_applications

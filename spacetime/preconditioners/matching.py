@@ -16,6 +16,7 @@ from spacetime.kkt.state import StateOperator
 from spacetime.kkt.system import KKTSystem
 from spacetime.parallel.partition import Partition
 
+_NEARLY_HELD = 0.02  # the openness below which a node feeds back less again
 _MASS_LIKE = 0.1  # the least sum of a mass matrix's entries, over its trace
 _WORTH_A_SHIFT_PER_STEP = 0.1  # the slowest decay of E, over the shift, below which it pays
 
@@ -24,39 +25,46 @@ _WORTH_A_SHIFT_PER_STEP = 0.1  # the slowest decay of E, over the shift, below w
 class Matching:
     """C is ``feedback[k]`` times step k's block of G if ``by_control``, or else of Q.
 
-    With bounds, only a share ``openness[step - first, dof]`` of each node feeds back.
+    With inequalities, each node has factors of its own in the feedback and in C. They are
+    ``[step, free dof]``, from the step ``first`` on.
     """
 
     by_control: bool
     feedback: Array
     shift: Matrix | None = None
     is_robust: bool = False
-    openness: Array | None = None
+    in_feedback: Array | None = None
+    in_shift: Array | None = None
     first: int = 0
 
     def shares(self, steps: range) -> Array | None:
-        """The openness on a run of steps."""
-        if self.openness is None:
+        """The nodes' factors in the feedback, on a run of steps."""
+        if self.in_feedback is None:
             return None
-        return self.openness[steps.start - self.first :][: len(steps)]
+        return self.in_feedback[steps.start - self.first :][: len(steps)]
 
     def shifts(self, steps: range) -> list[Matrix] | None:
         """C in each step, if it differs between them."""
         shift = self.shift
-        shares = self.shares(steps)
-        if shares is None or shift is None:
+        if self.in_shift is None or shift is None:
             return None
         rows = np.repeat(np.arange(shift.shape[0]), np.diff(shift.indptr))
         nodes = shift.indices if self.by_control else rows
         return [
             sp.csr_matrix((shift.data * share[nodes], shift.indices, shift.indptr), shift.shape)
-            for share in shares
+            for share in self.in_shift[steps.start - self.first :][: len(steps)]
         ]
 
 
 def _density(state: StateOperator, block: Weighted, nodes: Array) -> float:
     ratios = state.own_diagonal(block.matrix)[nodes] / state.volumes[nodes]
     return state.layout.max(ratios.max(initial=0))
+
+
+def _is_mass_like(state: StateOperator, Q: Weighted) -> bool:
+    """Whether a term observes the state itself, and not derivatives of it."""
+    trace = state.layout.sum(state.own_diagonal(Q.matrix).sum())
+    return bool(state.layout.total(Q.matrix) >= _MASS_LIKE * trace)
 
 
 def _depth(state: StateOperator, G: Weighted, observation: float) -> float:
@@ -87,7 +95,7 @@ def _without_bounds(system: KKTSystem) -> tuple[Matching, float]:
         if not isinstance(Q, Weighted) or not Q.weights.all():
             continue
         diagonal = state.own_diagonal(Q.matrix)
-        if state.layout.total(Q.matrix) < _MASS_LIKE * state.layout.sum(diagonal.sum()):
+        if not _is_mass_like(state, Q):
             continue
         observed = diagonal > 0
         weight = float(np.median(Q.weights[:-1] if len(Q.weights) > 1 else Q.weights))
@@ -111,10 +119,36 @@ def _without_bounds(system: KKTSystem) -> tuple[Matching, float]:
     return nothing
 
 
+def _open_feedback(openness: Array) -> Array:
+    """A node's feedback goes as one over the root of its openness, until it is all but held."""
+    return (1 + _NEARLY_HELD) * np.sqrt(openness) / (openness + _NEARLY_HELD)
+
+
+def _with_limits(system: KKTSystem, G: Weighted, openness: Array | None) -> Matching:
+    """Node by node, C is the root of Q times G (Pearson and Gondzio, 2017)."""
+    state = system.state
+    barrier = system.barrier
+    assert barrier is not None
+    steps = slice(barrier.first, barrier.first + len(barrier.weights))
+    diagonals = barrier.weights @ barrier.matrix
+    for Q in system.observations:
+        if isinstance(Q, Weighted) and _is_mass_like(state, Q):
+            diagonals += np.outer(Q.weights[steps], state.own_diagonal(Q.matrix))
+    volumes = np.where(state.volumes > 0, state.volumes, np.inf)
+    shares = state.layout.gather(np.sqrt(diagonals / volumes * G.weights[steps, None]).T).T
+    if openness is not None:
+        shares = shares * _open_feedback(openness)
+    in_shift = shares if openness is None else shares * openness
+    return Matching(True, 1 / G.weights, G.matrix, False, shares, in_shift, barrier.first)
+
+
 def match(system: KKTSystem, partition: Partition) -> Matching:
     """The matching of a system whose blocks act on each step alone."""
+    nodal = system.nodal
+    if system.barrier and nodal and nodal.is_distributed and isinstance(nodal.block, Weighted):
+        return _with_limits(system, nodal.block, nodal.openness)
     matching, size = _without_bounds(system)
-    openness = system.nodal.openness if system.nodal else None
+    openness = nodal.openness if nodal else None
     if openness is None or matching.shift is None:
         return matching
     # A C for each step costs a set-up for each, which only a small β repays.
@@ -122,4 +156,6 @@ def match(system: KKTSystem, partition: Partition) -> Matching:
     if state.slowest_decay(state.grid.steps) > _WORTH_A_SHIFT_PER_STEP * size:
         return Matching(True, 0 * matching.feedback)
     first = partition.widened(partition.owned).start
-    return replace(matching, is_robust=False, openness=np.sqrt(openness), first=first)
+    shares = _open_feedback(openness) if matching.by_control else np.sqrt(openness)
+    in_shift = shares * openness if matching.by_control else shares
+    return replace(matching, is_robust=False, in_feedback=shares, in_shift=in_shift, first=first)

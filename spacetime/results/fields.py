@@ -83,6 +83,8 @@ def field_layouts(solution: Solution) -> dict[str, FieldLayout]:
         layouts |= dict.fromkeys([f"fields/{name}", *_coefficient_places(model, control)], layout)
     if solution.q is not None:
         layouts["fields/adjoint"] = whole
+    if solution.multipliers is not None:
+        layouts["fields/multiplier"] = replace(whole, times=at_ends)
     for place, terminal_place, term in _targets(model):
         layouts[place] = replace(whole, times=at_ends)
         if term.terminal_weight:
@@ -133,6 +135,8 @@ def _all_rows(solution: Solution) -> Iterator[Rows]:
         yield "fields/state", first + (not grid.is_steady), of_state(chunk.state[:, :count])
         if solution.q is not None:
             yield "fields/adjoint", first, of_state(chunk.adjoint[:, :count])
+        if chunk.multipliers is not None:
+            yield "fields/multiplier", first, of_state(chunk.multipliers[:, :count])
         for name, control, values in zip(names, model.controls, chunk.controls, strict=True):
             if not _has_one_row(control):
                 yield from _control_rows(model, name, control, values, chunk.steps)

@@ -95,6 +95,7 @@ class StoredResult:
         # Files of the first release lack these keys.
         self.summary.setdefault("rms", None)
         self.summary.setdefault("estimates", {})
+        self.summary.setdefault("limits", [])
         self.summary.setdefault("reason", "")
         self.summary["seconds"] = {k: float(v[()]) for k, v in file["timings"].items()}
         self.simulated = bool(self.summary["method"].get("simulated"))

@@ -55,6 +55,7 @@ class Report:
     fields: dict[str, LocalField] = field(default_factory=dict, repr=False)
     rms: float | None = None  # the first term's root-mean-square miss
     estimates: dict[str, list[float]] = field(default_factory=dict)  # by coefficient and material
+    limits: list[dict[str, Any]] = field(default_factory=list)  # where and when each is active
     reason: str = ""  # why a solve that did not converge stopped, and what to try
 
     def summary(self) -> dict[str, Any]:

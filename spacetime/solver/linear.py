@@ -140,7 +140,7 @@ class LinearSolver:
         return min(errors[-_PATIENT_ITERATIONS:]) > _FAST * min(earlier, default=math.inf)
 
     def estimate(self, b: Array, x: Array) -> int:
-        """Set x to the preconditioned b, or just its coarse part. Returns the block applications."""
+        """Set x to the preconditioned b or its coarse part; return the block applications."""
         coarse = self.preconditioner.coarse
         if coarse and coarse.basis.suffices:
             coarse.correction(b, x)

@@ -75,13 +75,9 @@ def sizes_of(case: Case, domain: Domain) -> Sizes:
     )
 
 
-def _is_bounded(case: Case) -> bool:
-    return any(control.is_bounded for control in case.controls.values())
-
-
 def _is_everywhere(case: Case) -> bool:
     """Whether one plain control and one term cover the whole domain, so the matching is robust."""
-    if len(case.controls) != 1 or len(case.terms) != 1 or case.estimate or _is_bounded(case):
+    if len(case.controls) != 1 or len(case.terms) != 1 or case.estimate or case.has_inequalities:
         return False
     (control,) = case.controls.values()
     (term,) = case.terms.values()
@@ -144,7 +140,9 @@ def _factor_bytes(case: Case, sizes: Sizes, steps: _Steps) -> float:
         return 0.0
     entries = likely_fill(sizes.free_dofs, sizes.entries, sizes.dimension)
     varies = (
-        _varies(case) or not case.problem.is_linear or (_is_bounded(case) and case.problem.is_flow)
+        _varies(case)
+        or not case.problem.is_linear
+        or (case.has_inequalities and case.problem.is_flow)
     )
     count = steps.slabs if varies else 1 + case.problem.is_flow
     held = count * entries if count * entries < MOST_FACTOR_ENTRIES else 0.0
@@ -180,15 +178,15 @@ def bytes_per_rank(case: Case, sizes: Sizes, ranks: int) -> float:
         total += 8.0 * modes * (3 * sizes.free_dofs + 7 * modes * steps.own)
     if not is_robust or not case.is_linear:
         total += _factor_bytes(case, sizes, steps)
-    if _is_bounded(case) or not case.is_linear:
+    if case.has_inequalities or not case.is_linear:
         total += _NEWTON_VECTORS * own
     if case.optimizer not in (None, "lnks"):  # Krylov bases of state, control and adjoint
         total += (120 if case.optimizer == "sqp" else 40) * own
     total += (170.0 if options.uses_petsc else 125.0) * sizes.entries
     if not case.is_linear:  # the values at quadrature points, and the assembly of derivatives
         total += (300.0 + 40 * lanes) * sizes.entries
-    if _varies(case) or not case.is_linear or _is_bounded(case):
-        copies = 2 if case.problem.wind or not case.is_linear or _is_bounded(case) else 1
+    if _varies(case) or not case.is_linear or case.has_inequalities:
+        copies = 2 if case.problem.wind or not case.is_linear or case.has_inequalities else 1
         total += sizes.entries * chunk_count(steps.slabs, lanes) * lanes * (34 + 22 * copies)
     tables = sum(path.stat().st_size for path in input_files(case) if path.suffix.lower() == ".csv")
     chunk = 10.0 * lanes * 8 * sizes.state_dofs

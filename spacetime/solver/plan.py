@@ -96,7 +96,7 @@ def choose_plan(
     first = partition.owned.start
     is_flow = state.equation.flow is not None
     is_robust = matching.is_robust and system.local is system
-    varies = state.varies or matching.openness is not None
+    varies = state.varies or matching.in_shift is not None
     count = _factorisations(partition, varies)
     # Multigrid serves a robust matching well, unless convection is linearised in a flow.
     needs_factors = not matching.is_robust or (is_flow and state.jacobian is not None)

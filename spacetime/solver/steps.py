@@ -149,7 +149,12 @@ class StepSolvers:
         if all(control.rate_cost for control in controls):
             return True
         state = elimination.linearization.state
-        if not state.grid.is_steady or is_singular(state) or not suits_factors(state, 1):
+        if (
+            self.problem.model.limits
+            or not state.grid.is_steady
+            or is_singular(state)
+            or not suits_factors(state, 1)
+        ):
             return False
         system = elimination.system().local
         is_distributed = system.nodal is not None and system.nodal.is_distributed

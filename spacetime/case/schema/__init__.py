@@ -6,6 +6,7 @@ from spacetime.case.schema.control import Control
 from spacetime.case.schema.data import Data, SteadyTarget, StoredData
 from spacetime.case.schema.estimate import Estimate
 from spacetime.case.schema.grids import MeshTable, Time
+from spacetime.case.schema.limit import Limit
 from spacetime.case.schema.objective import Objective, Term
 from spacetime.case.schema.problem import Material, Problem
 from spacetime.case.schema.series import SeriesTable
@@ -26,6 +27,7 @@ __all__ = [
     "Estimate",
     "Exact",
     "Fraction",
+    "Limit",
     "Material",
     "MeshTable",
     "NotNegative",

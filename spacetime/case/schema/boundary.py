@@ -5,25 +5,29 @@ from typing import Annotated, Self
 from pydantic import model_validator
 
 from spacetime.case.table import KeyFault, Table
-from spacetime.case.values import ONE_OR_MANY, Components, Scalar, Selectors
+from spacetime.case.values import ONE_OR_MANY, Components, OfState, Scalar, Selectors
 
 
 class Boundary(Table):
-    """On some facets, y = dirichlet, or else diffusion ∂y/∂n + robin (y − ambient) = neumann."""
+    """On some facets, y = dirichlet, or else
+
+    diffusion ∂y/∂n + robin (y − ambient) + nonlinearity(y) = neumann.
+    """
 
     on: Selectors
     dirichlet: Components | None = None
     neumann: Components | None = None
     robin: Scalar | None = None
     ambient: Components | None = None
+    nonlinearity: OfState | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         if self.ambient is not None and self.robin is None:
             raise KeyFault("ambient", "needs robin, the coefficient of transfer to the ambient")
-        is_natural = self.neumann is not None or self.robin is not None
+        is_natural = any(key is not None for key in (self.neumann, self.robin, self.nonlinearity))
         if is_natural == (self.dirichlet is not None):
-            raise ValueError("give either dirichlet, or neumann and/or robin")
+            raise ValueError("give either dirichlet, or any of neumann, robin and nonlinearity")
         return self
 
 

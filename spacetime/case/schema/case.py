@@ -8,6 +8,7 @@ from spacetime.case.schema.boundary import Boundaries
 from spacetime.case.schema.control import Control, Controls
 from spacetime.case.schema.estimate import Estimate
 from spacetime.case.schema.grids import MeshTable, Time
+from spacetime.case.schema.limit import Limit
 from spacetime.case.schema.objective import FLOW_QUANTITIES, Objective, Term
 from spacetime.case.schema.problem import Material, Problem
 from spacetime.case.schema.series import SeriesTable
@@ -40,6 +41,7 @@ class Case(Table):
     objective: Objective | None = None
     term: Annotated[tuple[Term, ...], ONE_OR_MANY] = ()
     control: Controls = EMPTY
+    limit: Annotated[tuple[Limit, ...], ONE_OR_MANY] = ()
     estimate: Estimate | None = None
     exact: Exact = EMPTY
     solver: Solver = EMPTY
@@ -83,6 +85,15 @@ class Case(Table):
         return self.problem.is_linear and self.estimate is None
 
     @property
+    def has_inequalities(self) -> bool:
+        """Whether there are bounds, limits or sparsity."""
+        is_bounded = any(c.is_bounded or c.sparsity for c in self.controls.values())
+        estimate = self.estimate
+        return (
+            is_bounded or bool(self.limit) or bool(estimate and (estimate.lower or estimate.upper))
+        )
+
+    @property
     def optimizer(self) -> str | None:
         """The optimizer's name, or None if the linear solver takes the problem."""
         if self.solver.optimizer:
@@ -120,6 +131,8 @@ class Case(Table):
     def _materials_suit_equation(self) -> Self:
         for key, material in numbered("material", self.material).items():
             self.problem.refuse_foreign_keys(material, f"{key}.")
+        for key, entry in numbered("boundary", self.boundary).items():
+            self.problem.refuse_foreign_keys(entry, f"{key}.")
         return self
 
     @model_validator(mode="after")
@@ -177,6 +190,11 @@ class Case(Table):
             if control.is_bounded:
                 bound = "lower" if control.lower else "upper"
                 raise KeyFault(f"{key}.{bound}", f"{method} does not support bounds on the control")
+            if control.sparsity:
+                raise KeyFault(f"{key}.sparsity", f"{method} does not support sparsity")
+        if self.has_inequalities:
+            key = "limit" if self.limit else "estimate"
+            raise KeyFault(key, f"{method} does not support limits or bounds")
         if self.solver.space_ranks > 1:
             raise KeyFault("solver.space_ranks", f"{method} does not support ranks in space")
         return self

@@ -66,6 +66,7 @@ class Control(Table):
     reference: Components = ZERO
     gradient_cost: NotNegative = 0.0
     rate_cost: NotNegative = 0.0
+    sparsity: NotNegative = 0.0
     lower: Bound | None = None
     upper: Bound | None = None
 

@@ -10,6 +10,7 @@ from spacetime.case.table import KeyFault, Table, normal_key
 from spacetime.case.values import (
     ANY_LETTER_CASE,
     ONE_OR_MANY,
+    Bound,
     Components,
     File,
     Positive,
@@ -75,6 +76,8 @@ class Estimate(Table):
         str | tuple[str, ...], PlainValidator(_coefficient), PlainSerializer(_dump_coefficient)
     ]
     per: Annotated[Literal["node", "material"], ANY_LETTER_CASE] = "node"
+    lower: Bound | None = None
+    upper: Bound | None = None
     truth: Truth | None = None
     sensors: File | None = None
     column: str | None = None

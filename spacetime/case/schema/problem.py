@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import model_validator
 
+from spacetime.case.expression import STATE
 from spacetime.case.schema.data import Data, Wind
 from spacetime.case.table import KeyFault, Table, one_of
 from spacetime.case.values import (
@@ -53,6 +54,11 @@ class Problem(Table):
         for key, equations in _EQUATIONS_OF_KEY.items():
             if getattr(table, key, None) is not None and self.equation not in equations:
                 raise KeyFault(prefix + key, f"needs equation = {one_of(equations)}")
+        diffusion = getattr(table, "diffusion", None)
+        if diffusion and STATE in diffusion.variables and self.equation != "semilinear":
+            raise KeyFault(
+                prefix + "diffusion", 'depends on s, which needs equation = "semilinear"'
+            )
 
     @model_validator(mode="after")
     def _keys_suit_equation(self) -> Self:

@@ -186,7 +186,11 @@ class Design:
     @cached_property
     def _is_one_scalar(self) -> bool:
         """Then a cell's coefficient is the design's own; otherwise it keeps the guess's shape."""
-        if self.name == "robin" or not self.is_logarithmic:
+        if (
+            self.name == "robin"
+            or not self.is_logarithmic
+            or self.materials.depends_on_state(self.name)
+        ):
             return False
         coefficient = self.materials[self.name]
         return len(coefficient.pieces) == 1 and not coefficient.rank and not self._varies

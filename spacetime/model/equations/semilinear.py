@@ -1,10 +1,29 @@
-"""The heat equation with a term g(y, x, t) added to its left side."""
+"""The heat equation with terms that depend on the state: a reaction g(y), a flux h(y) through
+the boundary such as radiation, and the diffusion itself.
+"""
 
 from dataclasses import replace
+from itertools import product as pairs
 
-from spacetime.fem.sampling import sample_cells
+from spacetime.case.expression import STATE
+from spacetime.fem.sampling import sample_cells, sample_facets
 from spacetime.model.equation import Equation, Setting
 from spacetime.model.equations import heat
+from spacetime.model.forms import Form, difference, product
+
+
+def _add_diffusion(form: Form, setting: Setting) -> None:
+    """What the diffusion differs by from that of the typical state in the linear part."""
+    dimension = setting.mesh.dimension
+    for _, tensor, mask in setting.materials.given("diffusion"):
+        entries = tensor.entries(dimension)
+        for a, b in pairs(range(dimension), repeat=2):
+            if entries[a][b] is not None and STATE in entries[a][b].variables:
+                known = form.inside(form.known("diffusion", a, b), mask)
+                change = difference(form.typed(entries[a][b], mask), known)
+                if design := setting.unknowns.get("diffusion"):
+                    change = design.value(form, change, (a, b))
+                form.add(product(change, form.state(axis=b)), axis=a)
 
 
 def build(setting: Setting) -> Equation:
@@ -12,7 +31,13 @@ def build(setting: Setting) -> Equation:
     equation = heat.build(setting)
     state = equation.state
     assert state is not None
-    form = setting.form(sample_cells(state.space, state.data_order))
+    is_quasilinear = setting.materials.depends_on_state("diffusion")
+    forms = [setting.form(sample_cells(state.space, state.data_order, gradients=is_quasilinear))]
     for _, nonlinearity, mask in setting.materials.given("nonlinearity"):
-        form.add(form.typed(nonlinearity, mask))
-    return replace(equation, forms=[form])
+        forms[0].add(forms[0].typed(nonlinearity, mask))
+    _add_diffusion(forms[0], setting)
+    for entry, facets in setting.conditions.natural:
+        if entry.nonlinearity:
+            forms.append(setting.form(sample_facets(state.space, facets, state.data_order)))
+            forms[-1].add(forms[-1].typed(entry.nonlinearity))
+    return replace(equation, forms=forms)
