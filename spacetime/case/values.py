@@ -47,8 +47,8 @@ def components(given: Any, info: ValidationInfo) -> tuple[Expression, ...]:
     return tuple(_expression(component, info) for component in as_list(given))
 
 
-def _bound(given: Any, info: ValidationInfo) -> tuple[Expression, ...]:
-    """TOML's inf leaves a component unbounded."""
+def bound(given: Any, info: ValidationInfo) -> tuple[Expression, ...]:
+    """Parse a bound. TOML's inf leaves a component unbounded."""
     far = {np.inf: _UNBOUNDED, -np.inf: -_UNBOUNDED}
     return components([far.get(v, v) if isinstance(v, float) else v for v in as_list(given)], info)
 
@@ -236,7 +236,7 @@ OfState = Annotated[Expression, PlainValidator(_of_state), PlainSerializer(as_ty
 Components = Annotated[
     tuple[Expression, ...], PlainValidator(components), PlainSerializer(as_typed)
 ]
-Bound = Annotated[tuple[Expression, ...], PlainValidator(_bound), PlainSerializer(as_typed)]
+Bound = Annotated[tuple[Expression, ...], PlainValidator(bound), PlainSerializer(as_typed)]
 Selectors = Annotated[tuple[Selector, ...], PlainValidator(_selectors), PlainSerializer(as_typed)]
 Real = Annotated[float, BeforeValidator(_real)]
 Whole = Annotated[int, BeforeValidator(_whole)]

@@ -82,6 +82,10 @@ def symmetric_qmr(
         observe(z, norm)
         direction, image, curvature, slope = next(directions)
         if not (curvature and math.isfinite(slope / curvature) and slope and estimate):
+            # With every control held, the first direction can be an adjoint alone, of no curvature.
+            if estimate and not tangent and math.isfinite(curvature):
+                vectors.advance(0.0, update, 1.0, direction, scale, x)
+                yield estimate
             return
         step = slope / curvature
         vectors.combine(1.0, r, -step, image, r)

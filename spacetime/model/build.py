@@ -93,6 +93,8 @@ def _controls(case: Case, setting: Setting, equation: Equation, whole: Mesh) -> 
 def _design_control(case: Case, design: Design) -> Control:
     def bound(name: str) -> NodalData | None:
         given = getattr(case.estimate, name)
+        if isinstance(given, dict):
+            given = given.get(design.name)
         return design.data(given, is_bound=True) if given else None
 
     return design.control((case.objective and case.objective.beta) or 0.0, bound)

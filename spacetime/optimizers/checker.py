@@ -11,6 +11,7 @@ from spacetime.optimizers.point import Parts, Point, parts
 from spacetime.optimizers.problem import ConstrainedProblem, NoHessian
 
 TOLERANCE = 1e-5  # well above the error of a central difference, and below any slip in a formula
+_FAINT = 1e-7
 _DIFFERENCE_STEPS = (1e-2, 1e-4, 1e-6)  # the best counts, since the problem's scale is unknown
 _DISTANCE = 0.3  # from the start, where terms often vanish and so hide their errors
 
@@ -71,8 +72,11 @@ def check_derivatives(problem: ConstrainedProblem, seed: int = 0) -> DerivativeC
     errors = {}
     directions = {"state": point.of_state(other[0]), "control": point.of_control(other[1])}
     for part, d in directions.items():
-        errors[f"gradient, {part}"] = against_difference(
-            dot(point.gradient, d), lambda x: x.objective, d
+        # A slope that is lost in the objective's rounding needs longer steps.
+        is_faint = abs(dot(point.gradient, d)) < _FAINT * abs(point.objective)
+        errors[f"gradient, {part}"] = min(
+            against_difference(dot(point.gradient, along), lambda x: x.objective, along)
+            for along in [d, *[1 / _FAINT * d] * is_faint]
         )
     for part, d in directions.items():
         errors[f"jacobian, {part}"] = against_difference(

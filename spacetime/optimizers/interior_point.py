@@ -20,6 +20,8 @@ _PREDICTOR_RTOL = 3e-2
 _CORRECTOR_RTOL = 3e-3
 _TO_BOUNDARY = 0.995
 _LEAST_CENTRING = 1e-3
+_SHORT = 0.03  # of a step
+_JAMMED = 2  # short steps in a row
 _STALLED = 6  # iterations without a smaller error
 _NEAR_THE_END = 1e-4  # the error below which that is put down to rounding
 _FIRST_PRICE = 10  # of an excess as large as the state's range at one node, over the objective
@@ -34,6 +36,7 @@ class Path:
     """What one programme leaves for the next."""
 
     price: float = 0.0  # of a limit's excess; 0 until it is chosen
+    expects_excess: bool = False  # whether a start that hoped for none has jammed
     points: list[tuple[float, Duals]] = field(default_factory=list)  # with their errors
     multipliers: Array | None = None  # of the limited values: the upper one less the lower
 
@@ -160,7 +163,13 @@ class _InteriorPoint:
         first = len(groups[0].entries) + len(groups[1].entries)
         floors[first : first + len(groups[2].entries)] = 0
         mu = (gap or 1.0) / self._sum(sides.weights)
-        self.duals = centred(sides, sides.distances(self._joint(self.step)), floors, mu)
+        distances = sides.distances(self._joint(self.step))
+        if self._path.expects_excess:  # so far up the path that the price is no obstacle
+            is_limit = sides.entries >= self._controls.size
+            floors[is_limit] = 0
+            least_weight = -self._comm.max(-sides.weights[is_limit].min(initial=np.inf))
+            mu = max(mu, self._path.price * span / least_weight)
+        self.duals = centred(sides, distances, floors, mu)
 
     def mu(self, duals: Duals) -> float:
         weights = self.sides.weights * (1 + self.sides.is_soft)
@@ -236,7 +245,7 @@ class _InteriorPoint:
         """Whether a limit is violated although its multiplier has all but reached the price."""
         duals = self.duals
         is_limit = self.sides.entries >= self._controls.size
-        return bool(self._comm.max((is_limit & (duals.room < _ROUGH * duals.multiplier)).any()))
+        return self._sum(1.0 * (is_limit & (duals.room < _ROUGH * duals.multiplier))) > 0
 
 
 def solve_by_interior_points(
@@ -254,6 +263,7 @@ def solve_by_interior_points(
     method = _InteriorPoint(program, step, path)
     method.start(duals)
     errors: list[float] = []
+    short_steps = 0
     while True:
         solver = method.solver()
         residual = program.residual(step)
@@ -281,3 +291,8 @@ def solve_by_interior_points(
         program.is_infeasible = is_settled and method.pays_for_excess()
         if not goes_on or program.is_infeasible:
             return error
+        short_steps = (short_steps + 1) * (length < _SHORT)
+        if short_steps >= _JAMMED and not path.expects_excess and program.violation(step) > _ROUGH:
+            path.expects_excess = True
+            path.points.clear()
+            method.start(None)

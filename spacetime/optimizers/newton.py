@@ -127,7 +127,7 @@ class Newton(Method):
             point.u[...] = base + step.u
             monitor(progress)
 
-        truncation = {} if solver.schwarz else {"base": base}
+        truncation: dict[str, Any] = {} if solver.schwarz else {"base": base}
         solver.solve(load, step, rtol, convergence, limit, observe, **truncation)
         point.u[...] = base + step.u
         schwarz = solver.schwarz
@@ -214,7 +214,7 @@ class Newton(Method):
             if is_stuck or len(costs) > _RAISES + 1:
                 obstacle = self._failed_limit()
                 break
-            self._path = Path(_RAISE * self._path.price)
+            self._path = Path(_RAISE * self._path.price, expects_excess=True)
         convergence.reason = OUT_OF_ITERATIONS if convergence.iterations >= limit else obstacle
 
     def _failed_limit(self) -> str:

@@ -212,7 +212,7 @@ class LinearSolver:
                 idle_cycles = 0 if convergence.residual < best / 2 else idle_cycles + 1
                 best = min(best, convergence.residual)
             else:
-                idle_cycles += bool(convergence.history)
+                idle_cycles += len(errors) > 1
             has_given_up = idle_cycles >= _IDLE_CYCLES or (is_stuck and not plan.is_safest)
             if convergence.converged or convergence.iterations >= limit or has_given_up:
                 break

@@ -6,6 +6,7 @@ Without --write it only compares, and its exit status says whether all agree.
 import argparse
 import json
 import math
+import re
 import sys
 import tomllib
 from pathlib import Path
@@ -15,6 +16,7 @@ from reference import solve
 OWN = Path(__file__).parents[1] / "cases"
 SHIPPED = Path(__file__).parents[2] / "cases"
 MAX_NODES = 20_000  # in space and time; beyond this the factors take minutes
+_BEYOND = re.compile(r"^(\[\[limit|sparsity|on = .*\nnonlinearity)", re.MULTILINE)
 AGREEMENT = 1e-7  # the answers have nine digits or more
 
 
@@ -25,7 +27,7 @@ def read(name):
     if path is None:
         return None
     case = tomllib.loads(path.read_text())
-    if "cells" not in case["mesh"]:
+    if "cells" not in case["mesh"] or _BEYOND.search(path.read_text()):
         return None
     nodes = math.prod(n + 1 for n in case["mesh"]["cells"]) * case.get("time", {}).get("steps", 1)
     return (case, path.parent) if nodes <= MAX_NODES else None
@@ -41,7 +43,7 @@ def main():
     for name in arguments.names or answers:
         found = read(name)
         if found is None:
-            print(f"{name}: kept, as it is too large or not on a box")
+            print(f"{name}: kept, as it is out of the reference's reach")
             continue
         solution = solve(*found)
         new = {

@@ -1,6 +1,6 @@
 """``[estimate]``: coefficients of the equation as the unknowns."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainSerializer, PlainValidator, ValidationInfo, model_validator
@@ -10,12 +10,12 @@ from spacetime.case.table import KeyFault, Table, normal_key
 from spacetime.case.values import (
     ANY_LETTER_CASE,
     ONE_OR_MANY,
-    Bound,
     Components,
     File,
     Positive,
     as_list,
     as_typed,
+    bound,
     components,
 )
 from spacetime.errors import suggestion
@@ -37,22 +37,27 @@ def _coefficient(given: Any) -> str | tuple[str, ...]:
     return names[0] if len(names) == 1 else tuple(names)
 
 
-def _truth(given: Any, info: ValidationInfo) -> Any:
-    if not isinstance(given, Mapping):
-        return components(given, info)
-    truths = {}
-    for typed, value in given.items():
-        name = normal_key(typed)
-        if name in truths:
-            raise KeyFault(name, "is given twice, in different spellings")
-        try:
-            truths[name] = components(value, info)
-        except ValueError as error:
-            raise KeyFault(name, str(error)) from None
-    return truths
+def _by_coefficient(parse: Callable[[Any, ValidationInfo], Any]) -> PlainValidator:
+    """Takes what ``parse`` takes, or a table of that with the coefficients as keys."""
+
+    def validate(given: Any, info: ValidationInfo) -> Any:
+        if not isinstance(given, Mapping):
+            return parse(given, info)
+        values = {}
+        for typed, value in given.items():
+            name = normal_key(typed)
+            if name in values:
+                raise KeyFault(name, "is given twice, in different spellings")
+            try:
+                values[name] = parse(value, info)
+            except ValueError as error:
+                raise KeyFault(name, str(error)) from None
+        return values
+
+    return PlainValidator(validate)
 
 
-def _dump_truth(value: Any) -> Any:
+def _dump_values(value: Any) -> Any:
     if isinstance(value, dict):
         return {name: as_typed(parts) for name, parts in value.items()}
     return as_typed(value)
@@ -62,11 +67,9 @@ def _dump_coefficient(value: Any) -> Any:
     return value if isinstance(value, str) else list(value)
 
 
-Truth = Annotated[
-    tuple[Expression, ...] | dict[str, tuple[Expression, ...]],
-    PlainValidator(_truth),
-    PlainSerializer(_dump_truth),
-]
+_Values = tuple[Expression, ...] | dict[str, tuple[Expression, ...]]
+Truth = Annotated[_Values, _by_coefficient(components), PlainSerializer(_dump_values)]
+Bounds = Annotated[_Values, _by_coefficient(bound), PlainSerializer(_dump_values)]
 
 
 class Estimate(Table):
@@ -76,8 +79,8 @@ class Estimate(Table):
         str | tuple[str, ...], PlainValidator(_coefficient), PlainSerializer(_dump_coefficient)
     ]
     per: Annotated[Literal["node", "material"], ANY_LETTER_CASE] = "node"
-    lower: Bound | None = None
-    upper: Bound | None = None
+    lower: Bounds | None = None
+    upper: Bounds | None = None
     truth: Truth | None = None
     sensors: File | None = None
     column: str | None = None
@@ -113,6 +116,15 @@ class Estimate(Table):
     def _times_go_with_dense_data(self) -> Self:
         if self.sensors and self.times:
             raise KeyFault("times", "does not go with sensors, whose file has the times")
+        return self
+
+    @model_validator(mode="after")
+    def _bounds_are_of_the_coefficients(self) -> Self:
+        for key, given in ("lower", self.lower), ("upper", self.upper):
+            for name in given if isinstance(given, dict) else ():
+                if name not in self.coefficients:
+                    hint = suggestion(name, self.coefficients)
+                    raise KeyFault(f"{key}.{name}", f"is not estimated; {hint}")
         return self
 
     @model_validator(mode="after")
