@@ -37,7 +37,9 @@ def active_set(program: QuadraticProgram, step: Step, residual: Step) -> ActiveS
     signs = np.sign(present + trial)
     is_zero = np.abs(present + trial) < thresholds
     trial = np.where(is_zero, -present, trial - signs * thresholds)
-    is_held = is_zero | (trial < lower) | (trial > upper) | (lower == upper)
+    # A jump from one bound to the other would make the sets cycle, so such a control is freed.
+    is_beyond = ((trial < lower) & (step.u != upper)) | ((trial > upper) & (step.u != lower))
+    is_held = is_zero | is_beyond | (lower == upper)
     values = np.where(is_held, np.clip(trial, lower, upper), 0)
     return ActiveSet(is_held, values, np.where(is_held, 0, signs * controls.sparsity))
 

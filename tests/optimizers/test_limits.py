@@ -123,7 +123,7 @@ def test_limits_that_no_control_meets(capsys):
     assert status == 3 and summary["iterations"] < 60
     assert "no admissible control meets limit[1]" in err and "at (1, 0), t = 0.25" in err
     hottest = fields("state-limit", mesh__cells=[8, 8], time__steps=4, control__lower=8, limit=[])
-    miss = 20 - hottest["state"][1].reshape(9, 9)[[-1, 0], [0, -1]].min()
+    miss = 20 - hottest["state"][1].reshape(9, 9)[[-1, 0], [0, -1]].max()  # the other corner is 0
     assert summary["limits"][0]["violation"] == pytest.approx(miss, rel=1e-2)
 
 
