@@ -92,7 +92,8 @@ def solve_by_active_sets(
             earlier.add(-1.0, step)
             # The first set ignores the adjoint, so a short step with it says nothing.
             error = max(error, program.size(earlier, step), float(fewest == np.inf))
-        goes_on = observe(step, error, {"active": count(held.is_held), "changed": changed})
+        figures = {"active": count(held.is_held), "changed": changed, "step": 1.0}
+        goes_on = observe(step, error, figures)
         if error <= rtol or not changed or not goes_on:
             return error
         setbacks += changed > _SHRINKING * fewest

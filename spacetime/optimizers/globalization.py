@@ -53,6 +53,13 @@ class LineSearch:
                 value += 2 * self._problem.partition.everyone.total(float(excess))
         return value if np.isfinite(value) else np.inf
 
+    def infeasibility(self, point: Step) -> float:
+        """The residual of the state equation, over the state's diagonal terms in it."""
+        y = point.x[0]
+        residual = self._problem.constraint(y, point.u)
+        square = self._dot(residual, residual, self._weights)
+        return (square / (self._dot(y, y, 1 / self._weights) or square or 1)) ** 0.5
+
     def _longest(self, step: Step) -> float:
         controls = self._problem.controls
         limits = controls.vector(lambda part: part.control.largest_step)

@@ -18,6 +18,7 @@ from spacetime.solver.steps import Step, StepSolver
 _MARGIN = 0.25  # of a range: how far inside its bounds a value starts
 _PREDICTOR_RTOL = 3e-2
 _CORRECTOR_RTOL = 3e-3
+_TRUSTED = 0.3  # the error of a linear solve up to which its step says how far the solution is
 _TO_BOUNDARY = 0.995
 _LEAST_CENTRING = 1e-3
 _SHORT = 0.03  # of a step
@@ -55,6 +56,7 @@ class _InteriorPoint:
         self._comm = program.problem.partition.everyone
         self._path = path
         self.step = step
+        self.is_accurate = True  # the last direction
         self._lower, self._upper = program.bounds()
         self._is_held = self._lower == self._upper
         state = program.problem.state
@@ -203,7 +205,8 @@ class _InteriorPoint:
         load = Step(residual.x.copy(), loads)
         self._limits.add(on_state, load.x[0])
         rtol = _PREDICTOR_RTOL if is_rough else _CORRECTOR_RTOL
-        self._program.solve(solver, load, change, rtol, is_rough=is_rough)
+        linear = self._program.solve(solver, load, change, rtol, is_rough=is_rough)
+        self.is_accurate = linear.residual < _TRUSTED
         moves = sides.sign * self._joint(change)[sides.entries]
         return duals.change(-self._diagonal * (moves + offsets), targets, sides.is_soft)
 
@@ -271,7 +274,7 @@ def solve_by_interior_points(
         predicted = method.direction(solver, residual, (0.0, 0.0), change, is_rough=True)
         if program.error(change, step) <= rtol:  # only a true solve may end the iteration
             predicted = method.direction(solver, residual, (0.0, 0.0), change, is_rough=False)
-        error = program.error(change, step)
+        error = max(program.error(change, step), 0 if method.is_accurate else 2 * rtol)
         errors.append(error)
         best_before = min(errors[:-_STALLED], default=np.inf)
         is_stalled = best_before < min(*errors[-_STALLED:], _NEAR_THE_END)

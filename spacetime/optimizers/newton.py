@@ -278,7 +278,8 @@ class Newton(Method):
             )
             last = size
             objective = problem.scaling.objective * scaled_objective(problem, point.x[0], point.u)
-            self._record(convergence, error, objective=objective, step=length, fallback=fallback)
+            figures = {"objective": objective, "infeasibility": line.infeasibility(point)}
+            self._record(convergence, error, **figures, step=length, fallback=fallback)
             monitor(convergence)
             if convergence.has_stalled(_ROUNDING_LEVEL):
                 return AT_ROUNDING

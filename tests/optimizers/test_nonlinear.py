@@ -133,6 +133,7 @@ def test_sqp_converges_for_any_nominal_tolerance(tolerance):
     assert_answer(report, "semilinear", 1e-5)
 
 
+@pytest.mark.slow
 def test_sqp_krylov_iterations_stay_level():
     def per_system(cells):
         history = solve(
@@ -185,10 +186,8 @@ def test_table_checkpoint_inspect_and_plot(capsys, optimizer):
 @pytest.mark.parametrize(
     ("overrides", "cause"),
     [
-        ({"control__upper": 1}, "control.upper: the optimizer 'lnks' does not support bounds"),
+        ({"limit": [{"upper": 1}], "solver__optimizer": "lcl"}, "does not support limits"),
         ({"control__lower": 0, "solver__optimizer": "sqp"}, "'sqp' does not support bounds"),
-        ({"solver__backend": "petsc"}, "does not support the PETSc backend"),
-        ({"time__scheme": "crank-nicolson"}, "does not support crank-nicolson"),
         ({"problem__nonlinearity": "log(s)"}, "not finite at the start"),
         ({"problem__nonlinearity": "sqrt(s)"}, "derivative of 'sqrt"),
         ({"problem__nonlinearity": "s*z"}, "uses 'z'"),

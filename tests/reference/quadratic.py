@@ -8,6 +8,7 @@ EQUILIBRATIONS = 12
 REFINEMENTS = 4
 PATIENCE = 10  # block exchanges without progress, before single ones take over
 MAX_EXCHANGES = 2000
+PATH_STEPS = 60
 
 
 def solve_sparse(matrix, rhs):
@@ -25,6 +26,35 @@ def solve_sparse(matrix, rhs):
     return x
 
 
+def guess_sides(matrix, right, z, lower, upper):
+    """The active bounds by a plain path-following method, where pivoting would take too long."""
+    bounds = np.array([lower, upper])
+    sides, entries = np.nonzero(np.isfinite(bounds) & (lower < upper))
+    signs = 1 - 2 * sides
+    size = len(lower)
+    margin = np.minimum((upper - lower) / 4, np.abs(z[:size]).max())
+    z = np.r_[np.clip(z[:size], lower + margin, upper - margin), z[size:]]
+    free = np.r_[lower < upper, np.ones(len(z) - size, bool)]
+    slack = first_slack = signs * (z[entries] - bounds[sides, entries])
+    multiplier = first_multiplier = np.abs((matrix @ z - right)[entries] * slack).max() / slack
+    for _ in range(PATH_STEPS):
+        centre = 0.2 * np.mean(slack * multiplier) / slack
+        barrier = sp.diags(np.bincount(entries, multiplier / slack, len(z)))
+        load = right - matrix @ z + np.bincount(entries, signs * centre, len(z))
+        step = np.zeros(len(z))
+        step[free] = solve_sparse((matrix + barrier).tocsr()[free][:, free], load[free])
+        slack_step = signs * step[entries]
+        multiplier_step = centre - multiplier * (1 + slack_step / slack)
+        length = 1 / max(1, *(-1.01 * slack_step / slack), *(-1.01 * multiplier_step / multiplier))
+        z = z + length * step
+        slack = slack + length * slack_step
+        multiplier = multiplier + length * multiplier_step
+    side = np.where(lower == upper, -1, 0)
+    is_active = slack / first_slack < multiplier / first_multiplier
+    side[entries[is_active]] = -signs[is_active]
+    return side
+
+
 def minimise(hessian, gradient, jacobian, rhs, lower, upper):
     """Minimise x·hessian·x/2 + gradient·x with jacobian x = rhs; return x and the multiplier.
 
@@ -38,6 +68,7 @@ def minimise(hessian, gradient, jacobian, rhs, lower, upper):
     side = np.where(lower == upper, -1, 0)  # -1 at the lower bound, 1 at the upper
     fewest = size + 1
     patience = PATIENCE
+    has_guessed = False
     for _ in range(MAX_EXCHANGES):
         z = np.zeros(len(right))
         z[:size] = np.select([side < 0, side > 0], [lower, upper])
@@ -52,6 +83,10 @@ def minimise(hessian, gradient, jacobian, rhs, lower, upper):
             return x, z[size:]
         patience = PATIENCE if len(wrong) < fewest else patience - 1
         fewest = min(fewest, len(wrong))
+        if patience <= 0 and not has_guessed:
+            side = guess_sides(matrix, right, z, lower, upper)
+            has_guessed = True
+            continue
         exchanged = wrong if patience > 0 else wrong[-1:]
         side[exchanged] = wanted[exchanged]
     raise RuntimeError("the active set does not settle")

@@ -11,6 +11,7 @@ from reference.quadratic import solve_sparse
 import spacetime
 
 RTOL = 1e-6
+LONG = 12, 17  # seeds that take up to a minute
 # Ten times rtol in L2, where nodal values weigh up to twice as much at a corner.
 TOLERANCE = 20 * RTOL
 
@@ -28,13 +29,13 @@ def check(seed):
     assert distance(computed.ravel()[: len(control)], control) < TOLERANCE
 
 
-@pytest.mark.parametrize("seed", range(35))
+@pytest.mark.parametrize("seed", sorted(set(range(35)) - set(LONG)))
 def test_random_case(seed):
     check(seed)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(35, 300))
+@pytest.mark.parametrize("seed", [*LONG, *range(35, 300)])
 def test_more_random_cases(seed):
     check(seed)
 
@@ -43,7 +44,10 @@ def test_more_random_cases(seed):
 def test_other_units_take_the_same_iterations(seed):
     metres = solve(random_case(seed, (1.0, 1.0, 1.0, 1.0)))
     small = solve(random_case(seed, (1e-6, 1e-3, 300.0, 4e6)))
-    assert abs(small.iterations - metres.iterations) <= 2
+    assert small.iterations <= metres.iterations + 2
+    # Such volumes are out of float32's range, and float64 saves the restarts of refinement.
+    if small.method.get("precision") == metres.method.get("precision"):
+        assert small.iterations >= metres.iterations - 2
 
 
 def test_a_stiff_robin_wall_under_flux_control():
