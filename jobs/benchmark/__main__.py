@@ -28,6 +28,8 @@ PARTS = {
     "hard": "hard",
     "hard_large": "hard",
     "hard_slabs": "hard",
+    "limits": "limits",
+    "ipopt": "limits",
     "model": "cost_model",
     "lnks": "optimizers",
     "sqp": "optimizers",
