@@ -9,7 +9,7 @@ demo: install
 	$(RUN) mpiexec -n 2 spacetime run cases/heat.toml --set solver.slab_solver=minres -o demo.h5
 
 test: install
-	$(RUN) python -m pytest -n 2 $(PYTEST_ARGS)
+	$(RUN) python -m pytest -n 2 --dist worksteal $(PYTEST_ARGS)
 
 test-slow: install
 	$(RUN) python -m pytest -m slow --timeout 1800 $(PYTEST_ARGS)

@@ -115,6 +115,7 @@ def test_bad_matrices(arguments, cause):
         spacetime.solve_matrices(**{"mass": M, "stiffness": K, "beta": 1} | arguments)
 
 
+@pytest.mark.slow
 def test_a_hundred_solves_do_not_grow_the_process():
     def resident_after(solves):
         for _ in range(solves):

@@ -29,6 +29,7 @@ CASES = [
     ("stokes-small", {}),
     ("convection-table-5.6", DG),
 ]
+LARGER_GRIDS = (2, 1), (2, 2), (3, 2)
 MORE = [
     ("heat-terminal", {}),
     (
@@ -45,7 +46,7 @@ MORE = [
 @pytest.mark.petsc
 @pytest.mark.parametrize(
     ("in_time", "in_space"),
-    [(1, 1), (2, 1), (1, 2), (2, 2), pytest.param(3, 2, marks=pytest.mark.slow)],
+    [(1, 1), (1, 2), *(pytest.param(*grid, marks=pytest.mark.slow) for grid in LARGER_GRIDS)],
 )
 def test_grid_of_ranks_gives_the_native_result(in_time, in_space):
     cases = CASES + MORE * ((in_time, in_space) == (1, 2))

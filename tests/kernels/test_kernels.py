@@ -101,6 +101,7 @@ def test_rectangular_series_matches_scipy(lanes, steps, count):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_ranks_compile_into_one_empty_cache_for_a_processor_without_avx(tmp_path):
     source = """
         import logging

@@ -51,6 +51,7 @@ def test_one_rank(label):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_three_ranks():
     assert_all_agree(3, list(CASES))
 

@@ -24,6 +24,7 @@ def test_known_answer(slab_solver):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_known_answer_on_three_ranks():
     (summary,) = solve_on_ranks(
         3, [("heat-bounds", {"solver__rtol": 1e-9, "solver__slabs": 7}, None)]

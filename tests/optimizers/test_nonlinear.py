@@ -48,7 +48,7 @@ def test_semilinear_answer(method):
     assert_answer(solve("semilinear", **method), "semilinear", 1e-5)
 
 
-@pytest.mark.parametrize("optimizer", ["lnks", "sqp"])
+@pytest.mark.parametrize("optimizer", ["lnks", pytest.param("sqp", marks=pytest.mark.slow)])
 def test_burgers_has_the_six_digits_of_the_slides(optimizer):
     report = solve("burgers", solver__optimizer=optimizer)
     assert f"{report.objective:.5e}" == "2.50113e-05"
@@ -57,7 +57,8 @@ def test_burgers_has_the_six_digits_of_the_slides(optimizer):
 
 @pytest.mark.mpi
 @pytest.mark.parametrize(
-    ("ranks", "optimizers"), [(2, ["lnks", "sqp", "lcl"]), (3, ["lnks", "sqp"])]
+    ("ranks", "optimizers"),
+    [(2, ["lnks", "sqp", "lcl"]), pytest.param(3, ["lnks", "sqp"], marks=pytest.mark.slow)],
 )
 def test_same_answer_on_several_ranks(ranks, optimizers):
     known = [("semilinear", {"solver__optimizer": name}, None) for name in optimizers]
@@ -110,6 +111,7 @@ def test_control_calms_the_cavity_at_reynolds_number_200():
     assert controlled.objective < 0.3 * left_alone.tracking_cost
 
 
+@pytest.mark.slow
 def test_both_optimizers_steer_a_flow_through_its_robin_wall():
     lnks, sqp = (
         fields("navier-stokes-boundary", mesh__cells=[4, 3], solver__optimizer=name)["control"]

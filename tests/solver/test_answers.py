@@ -38,7 +38,7 @@ def test_one_rank(name, slab_solver):
 
 
 @pytest.mark.mpi
-@pytest.mark.parametrize("ranks", [2, 3])
+@pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.slow)])
 def test_several_ranks(ranks):
     names = [name for name in [*KNOWN, "poisson"] for _ in SOLVERS]
     jobs = [
@@ -51,6 +51,7 @@ def test_several_ranks(ranks):
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_five_ranks_write_the_fields_of_one():
     varying = {"problem__diffusion": "0.1+t*x", "time__scheme": "crank-nicolson"}
     variants = [
