@@ -12,10 +12,12 @@ import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.optimizers.barrier import Duals, Inequalities, centred, joined
+from spacetime.optimizers.globalization import scaled_objective
 from spacetime.optimizers.quadratic import Observer, QuadraticProgram
 from spacetime.solver.steps import Step, StepSolver
 
 _MARGIN = 0.25  # of a range: how far inside its bounds a value starts
+_CAUTION = 0.1  # of that margin, if there are limits
 _PREDICTOR_RTOL = 3e-2
 _CORRECTOR_RTOL = 3e-3
 _TRUSTED = 0.3  # the error of a linear solve up to which its step says how far the solution is
@@ -23,6 +25,7 @@ _TO_BOUNDARY = 0.995
 _LEAST_CENTRING = 1e-3
 _SHORT = 0.03  # of a step
 _JAMMED = 2  # short steps in a row
+_NEGLIGIBLE = 1e-14  # of the first duality gap: an objective that counts as zero
 _STALLED = 6  # iterations without a smaller error
 _NEAR_THE_END = 1e-4  # the error below which that is put down to rounding
 _FIRST_PRICE = 10  # of an excess as large as the state's range at one node, over the objective
@@ -37,6 +40,7 @@ class Path:
     """What one programme leaves for the next."""
 
     price: float = 0.0  # of a limit's excess; 0 until it is chosen
+    first_gap: float = 1.0
     expects_excess: bool = False  # whether a start that hoped for none has jammed
     points: list[tuple[float, Duals]] = field(default_factory=list)  # with their errors
     multipliers: Array | None = None  # of the limited values: the upper one less the lower
@@ -148,6 +152,9 @@ class _InteriorPoint:
         problem = program.problem
         limits = self._limits
         margins = self._margins()
+        if problem.model.limits:  # a step that ignored them would start far beyond them
+            self.step.u[...] = 0
+            margins *= _CAUTION
         self._move_inside(margins)
         y = program.point.x[0] + self.step.x[0]
         span = limits.range(y)
@@ -158,6 +165,7 @@ class _InteriorPoint:
         gradient = np.abs(program.residual(self.step).u) + self._controls.sparsity
         gap = self._controls.dot(gradient, margins * ~self._is_held * program.has_inequalities)
         gap += _MARGIN**2 * moving
+        self._path.first_gap = gap or 1.0
         self._path.price = self._path.price or _FIRST_PRICE * max(gap, moving) / span
         groups = self._groups()
         self.sides = sides = joined(groups)
@@ -177,6 +185,17 @@ class _InteriorPoint:
         weights = self.sides.weights * (1 + self.sides.is_soft)
         return self._sum(np.add(*duals.products)) / self._sum(weights)
 
+    def relative_gap(self) -> float:
+        """The duality gap over the objective, but at most 1.
+
+        Far up the path the predictor is short as well, and only this tells that from the end.
+        """
+        point = self._program.point
+        y = point.x[0] + self.step.x[0]
+        objective = scaled_objective(self._program.problem, y, point.u + self.step.u)
+        gap = self._sum(np.add(*self.duals.products))
+        return min(gap / max(objective, _NEGLIGIBLE * self._path.first_gap), 1.0)
+
     def _scattered(self, values: Array) -> list[Array]:
         """Values of the inequalities, added up for the controls and for the limited values."""
         size = self._controls.size
@@ -184,7 +203,8 @@ class _InteriorPoint:
         return np.split(totals.astype(float), [size])
 
     def solver(self) -> StepSolver:
-        compliance = np.r_[np.zeros(self._controls.size), 1 / self._stiffest]
+        height = max(self.mu(self.duals) / self._path.first_gap, 1)  # the cap is for the path's end
+        compliance = np.r_[np.zeros(self._controls.size), 1 / (height * self._stiffest)]
         self._diagonal = self.duals.diagonal(compliance[self.sides.entries])
         shift, barrier = self._scattered(self._diagonal)
         shift[self._is_held] = np.inf
@@ -275,6 +295,8 @@ def solve_by_interior_points(
         if program.error(change, step) <= rtol:  # only a true solve may end the iteration
             predicted = method.direction(solver, residual, (0.0, 0.0), change, is_rough=False)
         error = max(program.error(change, step), 0 if method.is_accurate else 2 * rtol)
+        if error < _ROUGH:
+            error = max(error, method.relative_gap())
         errors.append(error)
         best_before = min(errors[:-_STALLED], default=np.inf)
         is_stalled = best_before < min(*errors[-_STALLED:], _NEAR_THE_END)
