@@ -16,7 +16,13 @@ from spacetime.mesh.domain import Domain
 from spacetime.parallel.communicator import Communicator
 from spacetime.preparation import validated_model, working_ranks
 from spacetime.sizes import readable
-from spacetime.solver.memory import bytes_per_rank, machine_bytes, require_memory, sizes_of
+from spacetime.solver.memory import (
+    INTERPRETER,
+    bytes_per_rank,
+    machine_bytes,
+    require_memory,
+    sizes_of,
+)
 
 _MEASURES = ("count", "length", "area", "volume")  # by dimension
 
@@ -77,7 +83,7 @@ def _facts(case: Case, domain: Domain, ranks: int, ranks_here: int | None) -> di
         "ranks": ranks,
         "slabs": case.solver.slabs or working // case.solver.space_ranks,
         "memory_per_rank_mb": each / 1e6,
-        "memory_mb": working * each / 1e6,
+        "memory_mb": (working * each + (ranks - working) * INTERPRETER) / 1e6,
         "data_checked": is_buildable,
     }
 

@@ -20,7 +20,7 @@ from spacetime.mesh.domain import Domain
 from spacetime.preconditioners.state_solver import MOST_FACTOR_ENTRIES
 from spacetime.sizes import readable
 
-_INTERPRETER = 240e6  # bytes, with the libraries and the kernels loaded
+INTERPRETER = 240e6  # bytes, with the libraries and the kernels loaded
 WINDOW = 20  # the most earlier directions that flexible QMR keeps as a rule
 _FEWEST_DIRECTIONS = 4
 _DIRECTION_BYTES = 1.2e9
@@ -28,6 +28,7 @@ FEWEST_MODES = 32
 _MOST_MODES = 400
 _COARSE_OPERATIONS = 2e10  # in one set-up of a learned coarse level
 _NEWTON_VECTORS = 16
+_NONLINEAR_FLOW = 4.5  # measured: the memory of its factors, over that of a linear problem's
 _BYTES_PER_TABLE_BYTE = 5
 
 
@@ -146,7 +147,8 @@ def _factor_bytes(case: Case, sizes: Sizes, steps: _Steps) -> float:
     )
     count = steps.slabs if varies else 1 + case.problem.is_flow
     held = count * entries if count * entries < MOST_FACTOR_ENTRIES else 0.0
-    return 16 * held + 40 * entries * (entries < MOST_FACTOR_ENTRIES)
+    allowance = _NONLINEAR_FLOW if case.problem.is_flow and not case.problem.is_linear else 1
+    return allowance * (16 * held + 40 * entries * (entries < MOST_FACTOR_ENTRIES))
 
 
 def bytes_per_rank(case: Case, sizes: Sizes, ranks: int) -> float:
@@ -190,7 +192,7 @@ def bytes_per_rank(case: Case, sizes: Sizes, ranks: int) -> float:
         total += sizes.entries * chunk_count(steps.slabs, lanes) * lanes * (34 + 22 * copies)
     tables = sum(path.stat().st_size for path in input_files(case) if path.suffix.lower() == ".csv")
     chunk = 10.0 * lanes * 8 * sizes.state_dofs
-    return _INTERPRETER + total / parts + chunk + _BYTES_PER_TABLE_BYTE * tables
+    return INTERPRETER + total / parts + chunk + _BYTES_PER_TABLE_BYTE * tables
 
 
 def machine_bytes() -> float:
