@@ -37,7 +37,7 @@ def main(path: str, *settings: str) -> None:
     overrides = dict(map(parse_setting, settings))
     model = build_model(spacetime.load_case(path, overrides), steady_state)
     (control,) = model.controls
-    free = {"limit": [], "control.lower": None, "control.upper": None}
+    free: dict[str, object] = {"limit": [], "control.lower": None, "control.upper": None}
     kkt = spacetime.assemble_kkt(path, overrides | free)
     _, states, primal, _ = kkt.offsets
     steps = np.arange(model.grid.steps)

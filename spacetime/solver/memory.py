@@ -131,8 +131,8 @@ def _busiest(case: Case, ranks: int) -> _Steps:
 
 def _has_forcing(case: Case) -> bool:
     data = [d for entry in case.boundary for d in (entry.dirichlet, entry.neumann, entry.ambient)]
-    data += [case.problem.source, *(material.source for material in case.material)]
-    return not all(given is None or is_zero(given) for given in data)
+    sources = [case.problem.source, *(material.source for material in case.material)]
+    return not all(given is None or is_zero(given) for given in (*data, *sources))
 
 
 def _factor_bytes(case: Case, sizes: Sizes, steps: _Steps) -> float:
