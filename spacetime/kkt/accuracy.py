@@ -48,8 +48,8 @@ class AdjointGauge:
         self._partition = partition
         self._volumes = system.state.volumes
         self._controls = [self._square(block) for block in system.local.gains]
-        if system.barrier:  # errors at an active limit count by their multiplier
-            self._controls.append(self._square(system.barrier, field=0))
+        if barrier := system.local.barrier:  # errors at an active limit count by their multiplier
+            self._controls.append(self._square(barrier, field=0))
         for gain in system.coupled_gains:
             self._controls.append(lambda x, gain=gain: vectors.dot(x[1], gain(x[1])))  # type: ignore[misc]
 

@@ -1,7 +1,7 @@
 """Symmetric operators that act on each step alone: the parts of Q and of G."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -15,6 +15,8 @@ from spacetime.kkt.state import Series, StateOperator
 
 # Called as (chunk, x, out, sign, base): sets out = base + sign · (operator x) on one chunk.
 ChunkProduct = Callable[[int, Array, Array, float, Array], None]
+
+_WEIGHT_RATIO = 1.5  # between the levels of rounded weights
 
 
 class Basis(Protocol):
@@ -90,12 +92,30 @@ class Sampled:
         return apply
 
     def projected(self, basis: Basis, steps: range) -> list[Array]:
-        """Its Galerkin projection in each step."""
+        """Its Galerkin projection in each step, updated by the weights that have changed."""
         layout = self.state.layout
         sampled = self.matrix @ basis.vectors
         sampled = sampled if self.is_own else layout.sum(sampled)
-        roots = (np.sqrt(self.weights[step - self.first])[:, None] * sampled for step in steps)
-        return [layout.sum(r.T @ r) if self.is_own else r.T @ r for r in roots]
+        projections: list[Array] = []
+        earlier = np.zeros(len(sampled))
+        total = np.zeros((sampled.shape[1],) * 2)
+        for weights in self.weights[steps.start - self.first :][: len(steps)]:
+            (changed,) = np.nonzero(weights != earlier)
+            if 2 * len(changed) >= np.count_nonzero(weights):
+                roots = np.sqrt(weights)[:, None] * sampled
+                total = roots.T @ roots
+            else:
+                rows = sampled[changed]
+                total = total + rows.T @ ((weights - earlier)[changed, None] * rows)
+            projections.append(layout.sum(total) if self.is_own else total)
+            earlier = weights
+        return projections
+
+    def rounded(self) -> "Sampled":
+        """The same with weights that change in few steps, and so are cheap to project."""
+        with np.errstate(divide="ignore"):
+            levels = np.round(np.log(self.weights) / np.log(_WEIGHT_RATIO))
+        return replace(self, weights=_WEIGHT_RATIO**levels)
 
 
 @dataclass(frozen=True, eq=False)

@@ -167,6 +167,14 @@ class Elimination:
         weights = state.s**2 / (part.control.beta * part.weights)
         return Weighted(state, state.on_free(part.control.region_mass), weights)
 
+    def _lumped_gain(self, part: Part, shift: Array, steps: range) -> Sampled:
+        """G with a diagonal in place of R."""
+        R = part.control.hessian
+        lumped = R.diagonal() * R.sum() / R.diagonal().sum()
+        weights = 1 / (np.outer(part.weights[steps.start : steps.stop], lumped) + shift)
+        loads = self._coupling(part).series[0].T.tocsr()
+        return Sampled(self._problem.state, loads, weights, steps.start).rounded()
+
     def _coupled_gain(self, part: Part) -> Coupled:
         def apply(q: Array) -> Array:
             coupling = self._coupling(part)
@@ -196,6 +204,10 @@ class Elimination:
         observations = problem.observations + self.linearization.curvature
         exact = KKTSystem(state, observations, [])
         local = KKTSystem(state, observations + [r.lumped for r in problem.readings], [])
+        if barrier := self.linearization.barrier:
+            exact.barrier = barrier
+            local.barrier = barrier.rounded()
+            local.observations[observations.index(barrier)] = local.barrier
         exact.coupled_observations = [_sensor_product(readings) for readings in problem.readings]
         for part in problem.controls.parts:
             control = part.control
@@ -209,6 +221,10 @@ class Elimination:
             if control.is_plain and shift is None:
                 exact.gains.append(self._sparse_gain(part))
                 local.gains.append(exact.gains[-1])
+            elif control.is_plain and shift is not None and barrier:
+                coupling = self._coupling(part)
+                exact.gains.append(Gain(coupling, shift, wide.start, self._accuracy(part)))
+                local.gains.append(self._lumped_gain(part, shift, wide))
             else:
                 for system, accuracy in (
                     (exact, self._accuracy(part)),
@@ -217,8 +233,9 @@ class Elimination:
                     system.gains.append(Gain(self._coupling(part), shift, wide.start, accuracy))
             local.nodal = self._nodal(part, shift, wide.start) if len(local.gains) == 1 else None
         exact.gain_diagonal = local.gain_diagonal = problem.gain_diagonal
-        exact.barrier = local.barrier = self.linearization.barrier
-        is_same = exact.gains == local.gains and not (problem.readings or exact.coupled_gains)
+        is_same = exact.gains == local.gains and not (
+            problem.readings or exact.coupled_gains or barrier
+        )
         if is_same:
             return local
         exact.approximation = local

@@ -163,7 +163,9 @@ class StateOperator:
 
         return self._linear("linear now", step, make)
 
-    def _linear_before(self, step: int) -> Matrix:
+    def linear_before(self, step: int) -> Matrix:
+        """The block that ``before`` gives, without the nonlinear forms."""
+
         def make(t: float) -> Matrix:
             inertia = self._inertia(min(t + self.grid.tau, self.grid.end))
             if self.grid.theta == 1:
@@ -184,11 +186,11 @@ class StateOperator:
     def before(self, step: int) -> Matrix:
         """The block of -E that takes the state of ``step`` into the next equation."""
         if self.jacobian is None or self.jacobian.earlier is None:
-            return self._linear_before(step)
+            return self.linear_before(step)
         step = step if self.varies else 0
         if ("before", step) not in self._steps:
             earlier = self.jacobian.earlier[step + 1]
-            self._steps["before", step] = self._linear_before(step) - earlier
+            self._steps["before", step] = self.linear_before(step) - earlier
         return self._steps["before", step]
 
     def matrices(self, steps: range) -> StepMatrices:

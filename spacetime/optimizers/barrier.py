@@ -12,6 +12,8 @@ import numpy as np
 from spacetime.arrays import Array
 from spacetime.parallel.communicator import Communicator
 
+TO_BOUNDARY = 0.995  # the share of a value that one step may take away
+
 
 @dataclass(frozen=True)
 class Inequalities:
@@ -59,6 +61,26 @@ class Duals:
         """The values after a step."""
         pairs = zip(vars(self).values(), vars(change).values(), strict=True)
         return Duals(*(value + length * step for value, step in pairs))
+
+    def pushed(self, length: float, change: "Duals", centre: Array, is_soft: Array) -> "Duals":
+        """The values after a step that is too long for some of them.
+
+        One that would not stay positive takes the value that puts its product at ``centre``.
+        """
+        moved = self.moved(length, change)
+
+        def kept(old: Array, new: Array, partner: Array) -> Array:
+            floor = (1 - TO_BOUNDARY) * old
+            central = centre / np.maximum(partner, centre / np.where(old > 0, old, 1))
+            return np.where(new < floor, central, new)
+
+        multiplier = kept(self.multiplier, moved.multiplier, moved.slack)
+        room = kept(self.room, moved.room, moved.excess)
+        raised = multiplier - moved.multiplier  # the two must still add up to the price
+        multiplier -= room - moved.room
+        room -= is_soft * raised
+        slack = kept(self.slack, moved.slack, multiplier)
+        return Duals(slack, multiplier, is_soft * kept(self.excess, moved.excess, room), room)
 
     @property
     def products(self) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.optimizers.barrier import Duals, Inequalities, centred, joined
+from spacetime.optimizers.barrier import TO_BOUNDARY, Duals, Inequalities, centred, joined
 from spacetime.optimizers.globalization import scaled_objective
 from spacetime.optimizers.quadratic import Observer, QuadraticProgram
 from spacetime.solver.steps import Step, StepSolver
@@ -21,10 +21,11 @@ _CAUTION = 0.1  # of that margin, if there are limits
 _PREDICTOR_RTOL = 3e-2
 _CORRECTOR_RTOL = 3e-3
 _TRUSTED = 0.3  # the error of a linear solve up to which its step says how far the solution is
-_TO_BOUNDARY = 0.995
 _LEAST_CENTRING = 1e-3
-_SHORT = 0.03  # of a step
-_JAMMED = 2  # short steps in a row
+_PUSH = 5  # how many times as far as to the first boundary a step goes
+_MOST_SETBACKS = 8  # iterations without a smaller error, after which steps stop at the boundary
+_SHORT = 0.1  # of a step
+_JAMMED = 2  # short steps in a row, which show that the limits cannot be met
 _NEGLIGIBLE = 1e-14  # of the first duality gap: an objective that counts as zero
 _STALLED = 6  # iterations without a smaller error
 _NEAR_THE_END = 1e-4  # the error below which that is put down to rounding
@@ -144,7 +145,8 @@ class _InteriorPoint:
     def start(self, duals: Duals | None) -> None:
         """From a point of an earlier path, or else from well inside."""
         if duals:
-            self.step.add(-1.0, self.step.copy())
+            self.step.x[...] = 0
+            self.step.u[...] = 0
             self.sides = joined(self._groups())
             self.duals = duals
             return
@@ -154,8 +156,7 @@ class _InteriorPoint:
         margins = self._margins()
         if problem.model.limits:  # a step that ignored them would start far beyond them
             self.step.u[...] = 0
-            margins *= _CAUTION
-        self._move_inside(margins)
+        self._move_inside(margins * (_CAUTION if problem.model.limits else 1))
         y = program.point.x[0] + self.step.x[0]
         span = limits.range(y)
         span = max(span, limits.violation(y) * span)
@@ -167,11 +168,9 @@ class _InteriorPoint:
         gap += _MARGIN**2 * moving
         self._path.first_gap = gap or 1.0
         self._path.price = self._path.price or _FIRST_PRICE * max(gap, moving) / span
-        groups = self._groups()
-        self.sides = sides = joined(groups)
+        self.sides = sides = joined(self._groups())
         floors = np.r_[margins, np.full(len(limits.volumes), _MARGIN * span)][sides.entries]
-        first = len(groups[0].entries) + len(groups[1].entries)
-        floors[first : first + len(groups[2].entries)] = 0
+        floors[sides.is_soft & (sides.entries < self._controls.size)] = 0  # sparsity
         mu = (gap or 1.0) / self._sum(sides.weights)
         distances = sides.distances(self._joint(self.step))
         if self._path.expects_excess:  # so far up the path that the price is no obstacle
@@ -234,14 +233,14 @@ class _InteriorPoint:
         """A share of how far the duals stay positive, but at most 1."""
         return share / max(self._comm.max(self.duals.fastest_decay(change)), share)
 
-    def targets(self, predicted: Duals) -> Targets:
-        """The products that the corrector aims at."""
+    def targets(self, predicted: Duals) -> tuple[Array, Targets]:
+        """The products at the next point of the central path, and those the corrector aims at."""
         length = self.longest(predicted)
         mu = self.mu(self.duals)
         ratio = self.mu(self.duals.moved(length, predicted)) / mu
         centre = max(ratio**3, _LEAST_CENTRING) * mu * self.sides.weights
         first, second = predicted.products
-        return centre - length * first, (centre - length * second) * self.sides.is_soft
+        return centre, (centre - length * first, (centre - length * second) * self.sides.is_soft)
 
     def finish(self, change: Step, predicted: Duals) -> float:
         """Take the predictor, and put each control that it takes to a bound or to 0 exactly there.
@@ -286,17 +285,21 @@ def solve_by_interior_points(
     method = _InteriorPoint(program, step, path)
     method.start(duals)
     errors: list[float] = []
-    short_steps = 0
+    setbacks = short_steps = 0
     while True:
         solver = method.solver()
         residual = program.residual(step)
         change = step.zeros()
         predicted = method.direction(solver, residual, (0.0, 0.0), change, is_rough=True)
-        if program.error(change, step) <= rtol:  # only a true solve may end the iteration
+        size = program.size(change, step)
+        violation = program.violation(step)
+        if max(size, violation) <= rtol:  # only a true solve may end the iteration
             predicted = method.direction(solver, residual, (0.0, 0.0), change, is_rough=False)
-        error = max(program.error(change, step), 0 if method.is_accurate else 2 * rtol)
+            size = program.size(change, step)
+        error = max(size, violation, 0 if method.is_accurate else 2 * rtol)
         if error < _ROUGH:
             error = max(error, method.relative_gap())
+        setbacks += error >= min(errors, default=np.inf)
         errors.append(error)
         best_before = min(errors[:-_STALLED], default=np.inf)
         is_stalled = best_before < min(*errors[-_STALLED:], _NEAR_THE_END)
@@ -306,18 +309,21 @@ def solve_by_interior_points(
             return error
         if program.problem.forms and (not path.points or error < path.points[-1][0] / 2):
             path.points.append((error, method.duals))
-        is_settled = program.size(change, step) < _ROUGH
-        corrected = method.direction(solver, residual, method.targets(predicted), change, False)
-        length = method.longest(corrected, _TO_BOUNDARY)
+        centre, targets = method.targets(predicted)
+        corrected = method.direction(solver, residual, targets, change, is_rough=False)
+        length = method.longest(corrected, TO_BOUNDARY)
+        # The few nodes at which a limit becomes active would otherwise keep all steps short.
+        if setbacks < _MOST_SETBACKS:
+            length = min(_PUSH * length, 1.0)
         step.add(length, change)
-        method.duals = method.duals.moved(length, corrected)
+        method.duals = method.duals.pushed(length, corrected, centre, method.sides.is_soft)
         method.keep_multipliers()
         goes_on = observe(step, error, {"barrier": method.mu(method.duals), "step": length})
-        program.is_infeasible = is_settled and method.pays_for_excess()
+        program.is_infeasible = size < _ROUGH and method.pays_for_excess()
         if not goes_on or program.is_infeasible:
             return error
         short_steps = (short_steps + 1) * (length < _SHORT)
-        if short_steps >= _JAMMED and not path.expects_excess and program.violation(step) > _ROUGH:
+        if short_steps >= _JAMMED and not path.expects_excess and violation > _ROUGH:
             path.expects_excess = True
             path.points.clear()
             method.start(None)

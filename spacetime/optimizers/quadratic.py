@@ -70,10 +70,6 @@ class QuadraticProgram:
         """By how much of the state's range the point after a step violates a limit."""
         return self.problem.limits.violation(self.point.x[0] + step.x[0])
 
-    def error(self, change: Step, step: Step) -> float:
-        """The error of the point after a step, given the correction that it calls for."""
-        return max(self.size(change, step), self.violation(step))
-
     @property
     def has_inequalities(self) -> Array:
         """Which entries of the controls have bounds or sparsity."""

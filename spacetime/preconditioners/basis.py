@@ -19,6 +19,8 @@ from spacetime.preconditioners.solenoidal import Solenoidal
 
 _DEPENDENT = 1e-7  # a correction's share below which it is rounding
 _WORTHWHILE = 1e-4  # of the largest new singular value
+_MEMORY = 0.7  # what remains of the record of usage after each coarse solution
+_KEPT = 0.5  # of a basis that is renewed
 
 
 class Vectors:
@@ -77,6 +79,26 @@ class LearnedBasis(CoarseBasis):
         if self._flow and self._flow.has_walls:
             self.states = Vectors(state.layout, self.adjoints.vectors)
         self._rounds = 0
+        self._usage = np.zeros((0, 0))
+
+    def note_usage(self, solved: Array) -> None:
+        """Add a coarse solution ``[field, own step, mode]`` to the record of what is needed."""
+        self._usage = _MEMORY * np.pad(self._usage, (0, self.count - len(self._usage)))
+        for gram in self._partition.comm.sum(solved.swapaxes(1, 2) @ solved):
+            self._usage += gram / (gram.trace() or 1.0)
+
+    def forget(self) -> None:
+        """Keep only the part that the last coarse solutions used most."""
+        usage = np.pad(self._usage, (0, self.count - len(self._usage)))
+        sizes, axes = scipy.linalg.eigh(usage)
+        kept = slice(int((1 - _KEPT) * self.count), None)
+        self._usage = np.diag(sizes[kept])
+        is_shared = self.states is self.adjoints
+        self.states = Vectors(self._layout, self.states.vectors @ axes[:, kept])
+        if is_shared:
+            self.adjoints = self.states
+        else:
+            self.adjoints = Vectors(self._layout, self.adjoints.vectors @ axes[:, kept])
 
     def _outside(self, columns: Array) -> Array:
         V = self.adjoints.vectors

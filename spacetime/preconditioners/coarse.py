@@ -43,6 +43,7 @@ class CoarseLevel:
         self.basis = basis
         self.new_modes = 0
         self._work = Workspace()
+        self._is_inherited = basis.count > 0  # from an earlier system
         self._factorise()
 
     def _factorise(self) -> None:
@@ -71,6 +72,8 @@ class CoarseLevel:
         steps = len(self._partition.owned)
         restricted = [unpack(Z.T @ field, steps) for Z, field in zip(self._modes, r, strict=True)]
         solved = self._solver.solve(state.layout.sum(np.array(restricted)))
+        if isinstance(self.basis, LearnedBasis):
+            self.basis.note_usage(solved)
         for Z, coefficients, field in zip(self._modes, solved, out, strict=True):
             np.matmul(Z, state.pack(coefficients, r.dtype), out=field)
 
@@ -84,6 +87,15 @@ class CoarseLevel:
             states, adjoints = (unpack(field, len(self._partition.owned)).T for field in z)
             if basis.learn(states, adjoints, self.new_modes):
                 self._factorise()
+
+    def renew(self) -> None:
+        """Make room in a full basis that was learned for other systems, and does not suffice."""
+        basis = self.basis
+        is_stale = self._is_inherited and not basis.suffices
+        if is_stale and isinstance(basis, LearnedBasis) and basis.count >= basis.most:
+            self._is_inherited = False
+            basis.forget()
+            self._factorise()
 
     def around(self, slabs: Operator) -> Operator:
         """The two-level preconditioner."""

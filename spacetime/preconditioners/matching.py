@@ -15,10 +15,12 @@ from spacetime.kkt.blocks import Stepwise, Weighted
 from spacetime.kkt.state import StateOperator
 from spacetime.kkt.system import KKTSystem
 from spacetime.parallel.partition import Partition
+from spacetime.preconditioners.state_solver import suits_factors
 
 _NEARLY_HELD = 0.02  # the openness below which a node feeds back less again
 _MASS_LIKE = 0.1  # the least sum of a mass matrix's entries, over its trace
 _WORTH_A_SHIFT_PER_STEP = 0.1  # the slowest decay of E, over the shift, below which it pays
+_FEW_MODES = 60
 
 
 @dataclass(frozen=True)
@@ -142,11 +144,27 @@ def _with_limits(system: KKTSystem, G: Weighted, openness: Array | None) -> Matc
     return Matching(True, 1 / G.weights, G.matrix, False, shares, in_shift, barrier.first)
 
 
+def _stiff_modes(state: StateOperator, matching: Matching, partition: Partition) -> float:
+    """About how many modes C changes more than K does in some step, by Weyl's law."""
+    assert matching.in_shift is not None
+    shifts = partition.comm.maxima(matching.in_shift.max(axis=0))[state.layout.own] * state.volumes
+    stiffness = np.abs(state.own_diagonal(state.linear_now(0) - state.linear_before(0)))
+    ratios = np.divide(shifts, shifts + stiffness, out=np.zeros_like(shifts), where=shifts > 0)
+    space = state.equation.space
+    return float(state.layout.sum(np.sum(ratios ** (space.mesh.dimension / 2 if space else 1))))
+
+
 def match(system: KKTSystem, partition: Partition) -> Matching:
     """The matching of a system whose blocks act on each step alone."""
     nodal = system.nodal
     if system.barrier and nodal and nodal.is_distributed and isinstance(nodal.block, Weighted):
-        return _with_limits(system, nodal.block, nodal.openness)
+        matching = _with_limits(system, nodal.block, nodal.openness)
+        state = system.state
+        # Without C one factorisation serves all steps, and the learned modes do the rest.
+        if not (state.varies or state.grid.is_steady) and suits_factors(state, 1):
+            if _stiff_modes(state, matching, partition) < _FEW_MODES:
+                return Matching(True, np.zeros(state.grid.steps))
+        return matching
     matching, size = _without_bounds(system)
     openness = nodal.openness if nodal else None
     if openness is None or matching.shift is None:

@@ -32,13 +32,22 @@ class Step:
 
 
 def _inverse(step: Step, cost_to_go: Array) -> Array:
-    matrix = np.block([[step.Q + cost_to_go, step.now.T], [step.now, -step.G]])
-    scale = 1 / np.sqrt(np.abs(matrix).max(axis=1))
-    factors, pivots, singular = lapack.dgetrf(scale[:, None] * matrix * scale)
+    m = len(cost_to_go)
+    matrix = np.empty((2 * m, 2 * m))
+    np.add(step.Q, cost_to_go, out=matrix[:m, :m])
+    np.negative(step.G, out=matrix[m:, m:])
+    matrix[m:, :m] = step.now
+    matrix[:m, m:] = step.now.T
+    scale = 1 / np.sqrt(np.maximum(matrix.max(axis=1), -matrix.min(axis=1)))
+    matrix *= scale
+    matrix *= scale[:, None]
+    factors, pivots, singular = lapack.dgetrf(matrix.T, overwrite_a=True)  # in Fortran's order
     if singular or not np.isfinite(scale).all():
         raise np.linalg.LinAlgError("the coarse system is singular")
     inverse = lapack.dgetri(factors, pivots, lwork=64 * len(matrix), overwrite_lu=True)[0]
-    return scale[:, None] * inverse * scale
+    inverse *= scale
+    inverse *= scale[:, None]
+    return inverse.T
 
 
 class RiccatiSolver:

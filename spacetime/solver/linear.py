@@ -35,8 +35,9 @@ _IDLE_CYCLES = 3
 _SIZES_KNOWN = 1e-2  # the error below which the sizes of the fields hardly change
 _NEAR_ROUNDING = 1e3
 _FAST = 0.1  # an iteration that gains this factor has nothing to teach the coarse level
-_PATIENT_ITERATIONS = 10  # those in which a well matched system must gain as much
 _NEW_MODES = 12
+_STARVED_ITERATIONS = 24  # after which a full basis may grow beyond what is affordable
+_STALE_ITERATIONS = 8  # after which a basis of earlier systems is renewed
 
 
 class LinearSolver:
@@ -134,10 +135,10 @@ class LinearSolver:
         return bool(np.all((norms == 0) | (residual * self._sizes(x, rtol)[1:] <= rtol * norms)))
 
     def _is_slow(self, errors: list[float]) -> bool:
-        if not self.plan.is_patient:
+        patience = self.plan.patience
+        if patience == 1:
             return errors[-1] > _FAST * errors[-2]
-        earlier = errors[:-_PATIENT_ITERATIONS]
-        return min(errors[-_PATIENT_ITERATIONS:]) > _FAST * min(earlier, default=math.inf)
+        return min(errors[-patience:]) > _FAST * min(errors[:-patience], default=math.inf)
 
     def estimate(self, b: Array, x: Array) -> int:
         """Set x to the preconditioned b or its coarse part; return the block applications."""
@@ -192,7 +193,12 @@ class LinearSolver:
                 sizes = self._sizes(x, rtol)
             errors.append(error_of(z))
             error_per_norm = errors[-1] / norm if norm else 0.0
-            self.teach(self._is_slow(errors))
+            is_slow = self._is_slow(errors)
+            self.teach(is_slow)
+            if is_slow and preconditioner.coarse and len(errors) > _STALE_ITERATIONS:
+                preconditioner.coarse.renew()
+            if is_slow and plan.learns and len(errors) == _STARVED_ITERATIONS:
+                self._spaces.enlarge(self.system, self.partition)
 
         while True:
             self.partition.pulse.beat()
@@ -202,7 +208,7 @@ class LinearSolver:
             else:
                 x.fill(0)
                 np.multiply(b, 1 / scale, out=r, casting="same_kind")
-            self.teach(is_slow=not (preconditioner.coarse_modes or plan.is_patient))
+            self.teach(is_slow=not preconditioner.coarse_modes and plan.patience == 1)
             if sizes.all() or not plan.nested:
                 preconditioner.fixed(r, z)
             convergence.judge(error_of(z), rtol)

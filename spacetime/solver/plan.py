@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spacetime.case.schema import Solver
+from spacetime.kkt.blocks import Sampled
 from spacetime.kkt.state import StateOperator
 from spacetime.kkt.system import KKTSystem
 from spacetime.parallel.communicator import Communicator
@@ -22,8 +23,11 @@ from spacetime.solver.memory import (
 
 MAX_ITERATIONS = 1000
 _WINDOW_MEMORY = 0.1  # the share of a machine that stored directions may take
+_BYTES_PER_SQUARE = 56  # of the coarse level, for each step and each pair of modes
 _MOST_LONG_STEPS = 32
 _FEW_SLABS = 4  # up to so many need no coarse level if the matching is robust
+_MATCHED_PATIENCE = 10  # a well matched system is likely to have a solution of high rank
+_COSTLY_PATIENCE = 6  # with limits, new modes cost about as much as so many iterations
 
 
 @dataclass(frozen=True)
@@ -33,7 +37,7 @@ class Plan:
     nested: bool  # MINRES on each slab
     coarse: bool
     learns: bool  # the coarse level's modes come from the iteration
-    is_patient: bool  # but only if it crawls, since the solution has a high rank
+    patience: int  # the iterations that must gain little before it does
     direct: bool  # the steps of H are factorised
     single_precision: bool
     window: int
@@ -105,12 +109,15 @@ def choose_plan(
     nodal = system.local.nodal
     is_matched = matching.shift is not None and nodal is not None and nodal.is_distributed
     learns = options.coarse and not matching.is_robust and (direct or not is_flow)
+    patience = _COSTLY_PATIENCE if system.barrier else 1
+    if is_matched and partition.slabs <= _FEW_SLABS:
+        patience = _MATCHED_PATIENCE
     vector_bytes = comm.max(2 * state.field(partition.owned).nbytes)
     return Plan(
         nested=nested,
         coarse=options.coarse,
         learns=learns,
-        is_patient=is_matched and partition.slabs <= _FEW_SLABS,
+        patience=patience,
         direct=direct,
         single_precision=is_robust and not direct and not comm.max(not state.suits_float32(first)),
         window=WINDOW if nested else stored_directions(vector_bytes) if learns else 0,
@@ -121,8 +128,17 @@ def choose_plan(
 def most_modes(system: KKTSystem) -> int:
     """How many modes a learned coarse level can afford."""
     state = system.state
-    varying = 2 * state.varies + sum(b.varies for b in system.observations + system.gains)
+    blocks = [b for b in system.observations + system.gains if not isinstance(b, Sampled)]
+    varying = 2 * state.varies + sum(block.varies for block in blocks)
     return affordable_modes(state.grid.steps, state.size, varying)
+
+
+def modes_that_fit(system: KKTSystem, partition: Partition) -> int:
+    """How many modes a coarse level can have in a small share of the machines' memory."""
+    comm = partition.everyone
+    room = _WINDOW_MEMORY * machine_bytes() / comm.ranks_on_this_machine()
+    squares = room / (_BYTES_PER_SQUARE * len(partition.owned))
+    return int(min(-comm.max(-(squares**0.5)), system.state.size))
 
 
 def mode_limits(

@@ -16,7 +16,9 @@ from spacetime.preconditioners.presb import FactoredPreconditioner
 from spacetime.preconditioners.schur import SlabMinres
 from spacetime.preconditioners.schwarz import Schwarz
 from spacetime.preconditioners.state_solver import StateSolvers
-from spacetime.solver.plan import Plan, long_steps, mode_limits, most_modes
+from spacetime.solver.plan import Plan, long_steps, mode_limits, modes_that_fit, most_modes
+
+_GROWTH = 1.3
 
 
 @dataclass
@@ -25,12 +27,20 @@ class CoarseSpaces:
 
     learned: LearnedBasis | None = None
     smooth: CoarseBasis | None = None
+    _granted: int = 0
 
     def learned_for(self, system: KKTSystem, partition: Partition) -> LearnedBasis:
         """The basis that earlier steps have learned, with the room that this system leaves it."""
         self.learned = self.learned or LearnedBasis(system.state, partition)
-        self.learned.most = most_modes(system)
+        self.learned.most = max(most_modes(system), self._granted)
         return self.learned
+
+    def enlarge(self, system: KKTSystem, partition: Partition) -> None:
+        """Give a full basis more room, as far as a small share of the memory allows."""
+        basis = self.learned
+        if basis and basis.count >= basis.most:
+            fitting = modes_that_fit(system, partition)
+            basis.most = self._granted = max(min(int(_GROWTH * basis.most), fitting), basis.most)
 
 
 class Preconditioner:
