@@ -3,8 +3,8 @@
 from itertools import chain
 
 import numpy as np
+import scipy  # which loads scipy.spatial on first use
 import scipy.sparse as sp
-from scipy.spatial import cKDTree
 
 from spacetime.arrays import Array, Matrix
 from spacetime.fem.space import Space
@@ -31,7 +31,9 @@ def _candidates(mesh: Mesh, points: Array, slack: float) -> tuple[Array, Array]:
     reach = (high - low) * (0.5 + slack)
     overlaps = (centres + reach >= points.min(axis=0)) & (centres - reach <= points.max(axis=0))
     near = np.flatnonzero(overlaps.all(axis=1))
-    found = cKDTree(points).query_ball_point(centres[near], reach[near].max(axis=1), p=np.inf)
+    found = scipy.spatial.cKDTree(points).query_ball_point(
+        centres[near], reach[near].max(axis=1), p=np.inf
+    )
     cells = np.repeat(near, [*map(len, found)])
     which = np.fromiter(chain.from_iterable(found), int, len(cells))
     inside = (np.abs(points[which] - centres[cells]) <= reach[cells]).all(axis=1)

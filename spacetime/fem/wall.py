@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
+import scipy  # which loads scipy.spatial on first use
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import cKDTree
 
 from spacetime.arrays import Array
 from spacetime.mesh.mesh import Mesh, number_sets
@@ -118,7 +118,7 @@ def feet_on_wall(mesh: Mesh, points: Array) -> Feet:
     corners = vertices[facets]
     sizes = np.linalg.norm(np.ptp(corners, axis=1), axis=1)
     bulge, hollow = np.minimum(_gaps(corners, facets, inner), _WIDEST_GAP * sizes)
-    tree = cKDTree(corners.mean(axis=1))
+    tree = scipy.spatial.cKDTree(corners.mean(axis=1))
     reach = (1 + _WIDEST_GAP) * sizes.max()
     for start in range(0, count, _CHUNK):
         near = tree.query(points[start : start + _CHUNK], _CANDIDATES, distance_upper_bound=reach)[

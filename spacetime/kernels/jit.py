@@ -96,7 +96,10 @@ class _ForgivingCache(FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            return super().load_overload(signature, context)
+            # Numba would first register all that it can compile, which takes a sixth of a second.
+            # Stored kernels call none of it.
+            with self._guard_against_spurious_io_errors():
+                return self._load_overload(signature, context)
         except Exception:  # unpickling damaged bytes can raise anything
             _warn_once("is damaged; compiling afresh")
             self._is_damaged = True

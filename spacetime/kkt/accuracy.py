@@ -6,6 +6,7 @@ rounding level of the others instead.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -91,8 +92,11 @@ class StepGauge:
         partition = problem.partition
         condition = problem.state.condition_number(partition.owned.start)
         self.rounding = rounding_level(partition.everyone.max(condition))
-        controls = problem.controls
-        self._units = self.control_norms(controls.vector(lambda part: part.control.unit))
+
+    @cached_property
+    def _units(self) -> Array:
+        """Made on first use: a linear problem never needs vectors of the controls' size."""
+        return self.control_norms(self._problem.controls.vector(lambda part: part.control.unit))
 
     def state_norm(self, y: Array) -> float:
         """The L2 norm of a field."""

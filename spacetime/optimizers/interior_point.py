@@ -23,7 +23,7 @@ _CORRECTOR_RTOL = 3e-3
 _TRUSTED = 0.3  # the error of a linear solve up to which its step says how far the solution is
 _LEAST_CENTRING = 1e-3
 _PUSH = 5  # how many times as far as to the first boundary a step goes
-_MOST_SETBACKS = 8  # iterations without a smaller error, after which steps stop at the boundary
+_MOST_PUSHES = 50  # iterations after which steps stop at the boundary, as the theory asks
 _SHORT = 0.1  # of a step
 _JAMMED = 2  # short steps in a row, which show that the limits cannot be met
 _NEGLIGIBLE = 1e-14  # of the first duality gap: an objective that counts as zero
@@ -285,7 +285,7 @@ def solve_by_interior_points(
     method = _InteriorPoint(program, step, path)
     method.start(duals)
     errors: list[float] = []
-    setbacks = short_steps = 0
+    short_steps = 0
     while True:
         solver = method.solver()
         residual = program.residual(step)
@@ -299,7 +299,6 @@ def solve_by_interior_points(
         error = max(size, violation, 0 if method.is_accurate else 2 * rtol)
         if error < _ROUGH:
             error = max(error, method.relative_gap())
-        setbacks += error >= min(errors, default=np.inf)
         errors.append(error)
         best_before = min(errors[:-_STALLED], default=np.inf)
         is_stalled = best_before < min(*errors[-_STALLED:], _NEAR_THE_END)
@@ -313,7 +312,7 @@ def solve_by_interior_points(
         corrected = method.direction(solver, residual, targets, change, is_rough=False)
         length = method.longest(corrected, TO_BOUNDARY)
         # The few nodes at which a limit becomes active would otherwise keep all steps short.
-        if setbacks < _MOST_SETBACKS:
+        if len(errors) <= _MOST_PUSHES:
             length = min(_PUSH * length, 1.0)
         step.add(length, change)
         method.duals = method.duals.pushed(length, corrected, centre, method.sides.is_soft)

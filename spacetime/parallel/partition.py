@@ -64,9 +64,19 @@ class Partition:
         return self.owned_by(self.comm.rank)
 
     @property
+    def local_numbers(self) -> range:
+        """The numbers of this rank's slabs."""
+        return self._slabs_by_rank[self.comm.rank]
+
+    @property
+    def local_cores(self) -> list[range]:
+        """The steps of each of this rank's slabs, without their overlap."""
+        return [self._cores[slab] for slab in self.local_numbers]
+
+    @property
     def local_slabs(self) -> list[range]:
         """The steps of each of this rank's slabs, with their overlap."""
-        return [self.widened(self._cores[slab]) for slab in self._slabs_by_rank[self.comm.rank]]
+        return [self.widened(core) for core in self.local_cores]
 
     def _ramp(self, slab: range) -> Array:
         steps = np.arange(slab.start, slab.stop)

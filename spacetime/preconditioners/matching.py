@@ -161,9 +161,9 @@ def match(system: KKTSystem, partition: Partition) -> Matching:
         matching = _with_limits(system, nodal.block, nodal.openness)
         state = system.state
         # Without C one factorisation serves all steps, and the learned modes do the rest.
-        if not (state.varies or state.grid.is_steady) and suits_factors(state, 1):
-            if _stiff_modes(state, matching, partition) < _FEW_MODES:
-                return Matching(True, np.zeros(state.grid.steps))
+        is_cheap = not (state.varies or state.grid.is_steady) and suits_factors(state, 1)
+        if is_cheap and _stiff_modes(state, matching, partition) < _FEW_MODES:
+            return Matching(True, np.zeros(state.grid.steps))
         return matching
     matching, size = _without_bounds(system)
     openness = nodal.openness if nodal else None

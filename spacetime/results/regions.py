@@ -7,14 +7,17 @@ another client has written since. Write-only, synchronous writes send only their
 import os
 import zlib
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from spacetime.arrays import Array
 
-_GATHERED_BYTES = 1 << 24  # each write waits for the disk, so smaller neighbours are joined
+_THREADS = 2
+_GATHERED_BYTES = 1 << 21  # each write waits for the disk, so smaller neighbours are joined
 _LARGEST_WRITE = 1 << 30  # some systems refuse 2 GiB in one call
 _READ_BYTES = 1 << 22  # long enough to stream, short enough to add nothing to the peak memory
 
@@ -32,7 +35,8 @@ def _joined(pieces: Iterable[tuple[int, Array]]) -> Iterator[tuple[int, memoryvi
     """The pieces as bytes at offsets, those that adjoin joined until they are large."""
     by_end: dict[int, bytearray] = {}
     for offset, values in pieces:
-        data = np.ascontiguousarray(values, "<f8").reshape(-1).view(np.uint8).data
+        # A view's array may be overwritten before its turn comes.
+        data = np.require(values, "<f8", ["C", "O"]).reshape(-1).view(np.uint8).data
         if len(data) >= _GATHERED_BYTES:
             yield offset, data
             continue
@@ -47,37 +51,45 @@ def _joined(pieces: Iterable[tuple[int, Array]]) -> Iterator[tuple[int, memoryvi
         yield end - len(gathered), memoryview(gathered)
 
 
-def _write_at(descriptor: int, offset: int, data: memoryview) -> None:
+def _write_at(descriptor: int, offset: int, data: memoryview) -> Region:
+    region = Region(offset, len(data), zlib.crc32(data))
     while data:
         written = os.pwrite(descriptor, data[:_LARGEST_WRITE], offset)
         data = data[written:]
         offset += written
+    return region
 
 
 def write_regions(path: Path, pieces: Iterable[tuple[int, Array]]) -> list[Region]:
-    """Write each (offset, values) as float64 into an existing file, and say what was written."""
-    regions = []
+    """Write each (offset, values) as float64 into an existing file, and say what was written.
+
+    Threads wait for the disk while the next pieces are made.
+    """
+    writes: list[Future[Region]] = []
     descriptor = os.open(path, os.O_WRONLY | os.O_DSYNC)
     try:
-        for offset, data in _joined(pieces):
-            _write_at(descriptor, offset, data)
-            regions.append(Region(offset, len(data), zlib.crc32(data)))
+        with ThreadPoolExecutor(_THREADS) as threads:
+            for offset, data in _joined(pieces):
+                writes.append(threads.submit(_write_at, descriptor, offset, data))
+                if len(writes) > _THREADS:
+                    writes[-1 - _THREADS].result()  # which bounds the memory
     finally:
         os.close(descriptor)
-    return regions
+    return [write.result() for write in writes]
+
+
+def _is_intact(descriptor: int, region: Region) -> bool:
+    checksum = 0
+    for start in range(0, region.size, _READ_BYTES):
+        size = min(_READ_BYTES, region.size - start)
+        checksum = zlib.crc32(os.pread(descriptor, size, region.offset + start), checksum)
+    return checksum == region.checksum
 
 
 def verify_regions(path: Path, regions: Iterable[Region]) -> None:
     """Read the regions back, and raise ``OSError`` if one is not as it was written."""
-    with open(path, "rb") as file:
+    with open(path, "rb") as file, ThreadPoolExecutor(_THREADS) as threads:
         if hasattr(os, "posix_fadvise"):  # read what the server has, not this machine's cache
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-        for region in regions:
-            file.seek(region.offset)
-            checksum = 0
-            for start in range(0, region.size, _READ_BYTES):
-                checksum = zlib.crc32(file.read(min(_READ_BYTES, region.size - start)), checksum)
-            if checksum != region.checksum:
-                raise OSError(
-                    "the values read back differ from those written; use another file system"
-                )
+        if not all(threads.map(partial(_is_intact, file.fileno()), regions)):
+            raise OSError("the values read back differ from those written; use another file system")

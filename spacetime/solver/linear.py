@@ -22,13 +22,16 @@ from spacetime.krylov.base import LinearSystem, Workspace
 from spacetime.krylov.qmr import symmetric_qmr
 from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.matching import match
+from spacetime.preconditioners.state_solver import StateSolvers
 from spacetime.solver.convergence import AT_ROUNDING, OUT_OF_ITERATIONS, Convergence, Monitor
+from spacetime.solver.low_rank import LowRank
 from spacetime.solver.plan import Plan, can_factorise, choose_plan, widest_window
 from spacetime.solver.preconditioner import CoarseSpaces, Preconditioner
 
 log = logging.getLogger(__name__)
 
 _MARGIN = 0.7  # a cycle aims below rtol, so that the true residual is likely to pass
+_LOW_RANK_MARGIN = 0.3  # the same for the rough estimates on few modes
 _PATIENCE = 50  # iterations in which a cycle must halve its residual
 _LAST_PATIENCE = 300  # the same under the safest plan, which has only restarts left to try
 _IDLE_CYCLES = 3
@@ -50,6 +53,7 @@ class LinearSolver:
         self.partition = partition
         self._spaces = spaces
         self._is_inner = False
+        self._first_modes = 0
         self._matching = match(system.local, partition)
         self.exact = KKTOperator(system, partition, FLOAT)
         self._weights = system.state.residual_weights(partition.owned.start)
@@ -77,6 +81,7 @@ class LinearSolver:
             "slab_solver": self.plan.slab_solver,
             "state_solver": "factors" if self.plan.direct else "multigrid",
             "coarse_modes": self.preconditioner.coarse_modes,
+            "low_rank_modes": self._first_modes,
             "coarse_steps": self.preconditioner.long_steps,
             "precision": self.plan.slab_dtype.name,
         }
@@ -96,6 +101,8 @@ class LinearSolver:
         An inner solve ends on QMR's own estimate, since the next Newton step will check it.
         """
         self._is_inner = is_inner
+        if self.plan.low_rank and not is_inner and not convergence.iterations:
+            self._start_on_modes(b, x, rtol, limit, monitor, convergence)
         self._refine(b, x, rtol, limit, monitor, convergence)
         is_at_rounding = convergence.residual < min(_NEAR_ROUNDING * self._rounding, _SIZES_KNOWN)
         is_stalled = not convergence.converged and convergence.iterations < limit
@@ -112,6 +119,30 @@ class LinearSolver:
             self._refine(b, x, rtol, limit, monitor, convergence)
         if not convergence.converged:
             convergence.reason = self._reason(convergence, limit)
+
+    def _start_on_modes(
+        self,
+        b: Array,
+        x: Array,
+        rtol: float,
+        limit: int,
+        monitor: Monitor,
+        convergence: Convergence,
+    ) -> None:
+        """Each round counts as an iteration."""
+        dtype = self.plan.slab_dtype
+        solvers = StateSolvers(self.system.state, dtype, self.plan.direct, self._matching.shift)
+        low_rank = LowRank(self.system, self.partition, solvers.on(self.partition.owned), dtype)
+        if not low_rank.compress(b):
+            return
+        for error in low_rank.rounds():
+            convergence.residual = error
+            convergence.record()
+            monitor(convergence)
+            if error <= _LOW_RANK_MARGIN * rtol or convergence.iterations >= limit:
+                break
+        low_rank.expand(x)
+        self._first_modes = low_rank.count
 
     def _reason(self, convergence: Convergence, limit: int) -> str:
         if failed := self.preconditioner.failed_slab_solves:

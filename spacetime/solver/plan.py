@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spacetime.case.schema import Solver
+from spacetime.kernels.lanes import LANES
 from spacetime.kkt.blocks import Sampled
 from spacetime.kkt.state import StateOperator
 from spacetime.kkt.system import KKTSystem
@@ -12,7 +13,9 @@ from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.matching import Matching
 from spacetime.preconditioners.modes import ModeLimits
+from spacetime.preconditioners.relay import SHORTEST_TAIL
 from spacetime.preconditioners.state_solver import factors_fit, suits_factors
+from spacetime.solver.low_rank import may_have_low_rank
 from spacetime.solver.memory import (
     FEWEST_MODES,
     WINDOW,
@@ -25,6 +28,7 @@ MAX_ITERATIONS = 1000
 _WINDOW_MEMORY = 0.1  # the share of a machine that stored directions may take
 _BYTES_PER_SQUARE = 56  # of the coarse level, for each step and each pair of modes
 _MOST_LONG_STEPS = 32
+_TAIL_DECAY = 2.5  # the exponent from which a mode counts as forgotten
 _FEW_SLABS = 4  # up to so many need no coarse level if the matching is robust
 _MATCHED_PATIENCE = 10  # a well matched system is likely to have a solution of high rank
 _COSTLY_PATIENCE = 6  # with limits, new modes cost about as much as so many iterations
@@ -35,6 +39,8 @@ class Plan:
     """The choices for one system."""
 
     nested: bool  # MINRES on each slab
+    relays: bool  # slabs pass their last step on, in place of an overlap of the whole system
+    low_rank: bool  # the first iterate is sought on a few modes
     coarse: bool
     learns: bool  # the coarse level's modes come from the iteration
     patience: int  # the iterations that must gain little before it does
@@ -97,6 +103,7 @@ def choose_plan(
     state = system.state
     comm = partition.everyone
     nested = options.slab_solver == "minres"
+    is_auto = options.slab_solver == "auto"
     first = partition.owned.start
     is_flow = state.equation.flow is not None
     is_robust = matching.is_robust and system.local is system
@@ -109,12 +116,15 @@ def choose_plan(
     nodal = system.local.nodal
     is_matched = matching.shift is not None and nodal is not None and nodal.is_distributed
     learns = options.coarse and not matching.is_robust and (direct or not is_flow)
+    has_tails = 1 < partition.slabs <= partition.steps // SHORTEST_TAIL and not state.grid.is_steady
     patience = _COSTLY_PATIENCE if system.barrier else 1
     if is_matched and partition.slabs <= _FEW_SLABS:
         patience = _MATCHED_PATIENCE
     vector_bytes = comm.max(2 * state.field(partition.owned).nbytes)
     return Plan(
         nested=nested,
+        relays=is_auto and has_tails and matching.is_robust and not direct,
+        low_rank=is_auto and options.low_rank and is_robust and may_have_low_rank(system),
         coarse=options.coarse,
         learns=learns,
         patience=patience,
@@ -157,6 +167,9 @@ def mode_limits(
         if plan.nested:
             rate = max(rate, 6 * per_slab)
             fewest = 12
+        elif plan.relays and partition.slabs > _FEW_SLABS:
+            per_tail = max(per_slab, state.equation.scales.capacity * state.grid.rate / LANES)
+            rate = max(_TAIL_DECAY * per_tail - 1 / state.s, 0)
         elif partition.slabs > _FEW_SLABS:
             # With a robust matching, the control damps every mode at the rate 1 / s as well.
             rate = max(rate, np.sqrt(max(4 * per_slab**2 - is_robust / state.s**2, 0)))

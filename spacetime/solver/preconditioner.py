@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-from spacetime.kernels.steps import Cycle
 from spacetime.kkt.operator import KKTOperator
 from spacetime.kkt.system import KKTSystem
 from spacetime.krylov.base import Operator
@@ -13,6 +12,7 @@ from spacetime.preconditioners.long_steps import LongStepLevel
 from spacetime.preconditioners.matching import Matching
 from spacetime.preconditioners.modes import smooth_modes
 from spacetime.preconditioners.presb import FactoredPreconditioner
+from spacetime.preconditioners.relay import ModalCarry, Relay
 from spacetime.preconditioners.schur import SlabMinres
 from spacetime.preconditioners.schwarz import Schwarz
 from spacetime.preconditioners.state_solver import StateSolvers
@@ -43,6 +43,26 @@ class CoarseSpaces:
             basis.most = self._granted = max(min(int(_GROWTH * basis.most), fitting), basis.most)
 
 
+def _overlapping(
+    system: KKTSystem, partition: Partition, plan: Plan, matching: Matching, solvers: StateSolvers
+) -> list[Schwarz]:
+    """Additive Schwarz with each slab's block preconditioner and, if nested, with MINRES."""
+    dtype = plan.slab_dtype
+    dofs = system.state.layout.count
+    H = {slab: solvers.on(slab, matching.shifts(slab)) for slab in partition.local_slabs}
+
+    def once(slab: range) -> FactoredPreconditioner:
+        return FactoredPreconditioner(system, slab, dtype, matching, H[slab])
+
+    def nested(slab: range) -> SlabMinres:
+        return SlabMinres(system, slab, dtype, H[slab], partition.pulse)
+
+    levels = [Schwarz(partition, once, dofs, dtype, weighted=True)]
+    if plan.nested:  # without the coarse level this is the paper's unweighted method
+        levels.append(Schwarz(partition, nested, dofs, dtype, plan.coarse))
+    return levels
+
+
 class Preconditioner:
     """``fixed`` applies each slab's block preconditioner once; ``apply`` may solve the slabs."""
 
@@ -57,33 +77,27 @@ class Preconditioner:
         state = system.state
         dtype = plan.slab_dtype
         solvers = StateSolvers(state, dtype, plan.direct, matching.shift)
-        H: dict[range, Cycle] = {
-            s: solvers.on(s, matching.shifts(s)) for s in partition.local_slabs
-        }
         self._comm = partition.everyone
-
-        def once(slab: range) -> FactoredPreconditioner:
-            return FactoredPreconditioner(system, slab, dtype, matching, H[slab])
-
-        def nested(slab: range) -> SlabMinres:
-            return SlabMinres(system, slab, dtype, H[slab], partition.pulse)
-
-        self._levels = [Schwarz(partition, once, state.layout.count, dtype, weighted=True)]
-        if plan.nested:  # without the coarse level this is the paper's unweighted method
-            self._levels.append(Schwarz(partition, nested, state.layout.count, dtype, plan.coarse))
+        basis: CoarseBasis | None = None
+        if plan.learns:
+            basis = spaces.learned_for(system, partition)
+        elif limits := mode_limits(state, partition, plan, matching.is_robust):
+            basis = spaces.smooth = spaces.smooth or CoarseBasis(state, smooth_modes(state, limits))
+        self._basis = basis = basis if basis and (plan.learns or basis.count) else None
+        self._levels: list[Schwarz | Relay] = []
+        if plan.relays:
+            carry = ModalCarry(state, partition, matching, basis.states, dtype) if basis else None
+            self._levels.append(Relay(system, partition, dtype, matching, solvers.on, carry))
+        else:
+            self._levels += _overlapping(system, partition, plan, matching, solvers)
         self.fixed: Operator = self._levels[0].apply
         self.apply: Operator = self._levels[-1].apply
         operator = KKTOperator(system, partition, plan.krylov_dtype)
         self.long_steps = long_steps(state, partition, plan) if matching.is_robust else 0
         if self.long_steps:
             self._surround(LongStepLevel(operator, partition, self.long_steps, dtype))
-        basis: CoarseBasis | None = None
-        if plan.learns:
-            basis = spaces.learned_for(system, partition)
-        elif limits := mode_limits(state, partition, plan, matching.is_robust):
-            basis = spaces.smooth = spaces.smooth or CoarseBasis(state, smooth_modes(state, limits))
         self.coarse = None
-        if basis and (plan.learns or basis.count):
+        if basis and not plan.relays:
             self.coarse = CoarseLevel(operator, partition, basis)
             self._surround(self.coarse)
 
@@ -94,12 +108,12 @@ class Preconditioner:
     @property
     def coarse_modes(self) -> int:
         """The modes of the second level."""
-        return self.coarse.basis.count if self.coarse else 0
+        return self._basis.count if self._basis else 0
 
     @property
     def failed_slab_solves(self) -> int:
         """How many inner solves of any rank fell short of their tolerance."""
-        solvers = (solver for level in self._levels for _, solver in level.solvers)
+        solvers = (solver for _, solver in getattr(self._levels[-1], "solvers", ()))
         return int(self._comm.total(sum(getattr(solver, "failures", 0) for solver in solvers)))
 
     def take_block_applications(self) -> int:
