@@ -134,10 +134,14 @@ class LearnedBasis(CoarseBasis):
             sharper = self._orthonormal(self._outside(sharper), lambda s: s > _WORTHWHILE * s[0])
         return sharper
 
-    def learn(self, states: Array, adjoints: Array, count: int) -> int:
-        """Add up to ``count`` modes from each ``[own free dof, own step]``; return how many."""
+    def learn(self, states: Array | None, adjoints: Array, count: int) -> int:
+        """Add up to ``count`` modes from each ``[own free dof, own step]``; return how many.
+
+        Without states, the adjoints get their share too.
+        """
         before = self.count
-        for snapshots in (states, adjoints):
+        count *= 1 + (states is None)
+        for snapshots in (adjoints,) if states is None else (states, adjoints):
             if self._flow:
                 snapshots = self._flow.modes_of(snapshots, are_states=snapshots is states)
             modes = self._leading(snapshots, min(count, self.most - self.count))

@@ -42,6 +42,7 @@ class CoarseLevel:
         self._partition = partition
         self.basis = basis
         self.new_modes = 0
+        self.learns_states = True
         self._work = Workspace()
         self._is_inherited = basis.count > 0  # from an earlier system
         self._factorise()
@@ -85,7 +86,7 @@ class CoarseLevel:
         basis = self.basis
         if isinstance(basis, LearnedBasis) and basis.count < basis.most:
             states, adjoints = (unpack(field, len(self._partition.owned)).T for field in z)
-            if basis.learn(states, adjoints, self.new_modes):
+            if basis.learn(states if self.learns_states else None, adjoints, self.new_modes):
                 self._factorise()
 
     def renew(self) -> None:

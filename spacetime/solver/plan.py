@@ -117,13 +117,15 @@ def choose_plan(
     is_matched = matching.shift is not None and nodal is not None and nodal.is_distributed
     learns = options.coarse and not matching.is_robust and (direct or not is_flow)
     has_tails = 1 < partition.slabs <= partition.steps // SHORTEST_TAIL and not state.grid.is_steady
+    # A limit's barrier would amplify what truncated slabs miss.
+    is_unshifted = system.barrier is not None and matching.shift is None
     patience = _COSTLY_PATIENCE if system.barrier else 1
     if is_matched and partition.slabs <= _FEW_SLABS:
         patience = _MATCHED_PATIENCE
     vector_bytes = comm.max(2 * state.field(partition.owned).nbytes)
     return Plan(
         nested=nested,
-        relays=is_auto and has_tails and matching.is_robust and not direct,
+        relays=is_auto and has_tails and (matching.is_robust and not direct or is_unshifted),
         low_rank=is_auto and options.low_rank and is_robust and may_have_low_rank(system),
         coarse=options.coarse,
         learns=learns,

@@ -86,7 +86,9 @@ class Preconditioner:
         self._basis = basis = basis if basis and (plan.learns or basis.count) else None
         self._levels: list[Schwarz | Relay] = []
         if plan.relays:
-            carry = ModalCarry(state, partition, matching, basis.states, dtype) if basis else None
+            carry = None
+            if basis and not plan.learns:
+                carry = ModalCarry(state, partition, matching, basis.states, dtype)
             self._levels.append(Relay(system, partition, dtype, matching, solvers.on, carry))
         else:
             self._levels += _overlapping(system, partition, plan, matching, solvers)
@@ -97,8 +99,10 @@ class Preconditioner:
         if self.long_steps:
             self._surround(LongStepLevel(operator, partition, self.long_steps, dtype))
         self.coarse = None
-        if basis and not plan.relays:
+        if basis and (plan.learns or not plan.relays):
             self.coarse = CoarseLevel(operator, partition, basis)
+            # Few limited nodes then make the trouble, and their adjoints describe all of it.
+            self.coarse.learns_states = not (system.barrier and matching.shift is None)
             self._surround(self.coarse)
 
     def _surround(self, level: CoarseLevel | LongStepLevel) -> None:
