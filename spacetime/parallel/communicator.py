@@ -1,5 +1,6 @@
 """The ranks that work on one problem."""
 
+import math
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -92,6 +93,16 @@ class Communicator:
         whole = np.empty((self.size, *part.shape), part.dtype)
         part = np.ascontiguousarray(part)
         _wait([self.mpi.Iallgather(part, whole)])
+        return whole
+
+    def join(self, part: Array, lengths: list[int]) -> Array:
+        """Every rank's rows, of which it has so many, one after another."""
+        part = np.ascontiguousarray(part)
+        if self.size == 1:
+            return part
+        whole = np.empty((sum(lengths), *part.shape[1:]), part.dtype)
+        counts = [length * math.prod(part.shape[1:]) for length in lengths]
+        _wait([self.mpi.Iallgatherv(part, (whole, counts))])
         return whole
 
     def from_first(self, small: Value) -> Value:

@@ -8,6 +8,7 @@ true residual can end the solve as converged.
 import logging
 import math
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ from spacetime.solver.convergence import AT_ROUNDING, OUT_OF_ITERATIONS, Converg
 from spacetime.solver.low_rank import LowRank
 from spacetime.solver.plan import Plan, can_factorise, choose_plan, widest_window
 from spacetime.solver.preconditioner import CoarseSpaces, Preconditioner
+from spacetime.solver.separation import separated
 
 log = logging.getLogger(__name__)
 
@@ -130,19 +132,23 @@ class LinearSolver:
         convergence: Convergence,
     ) -> None:
         """Each round counts as an iteration."""
-        dtype = self.plan.slab_dtype
-        solvers = StateSolvers(self.system.state, dtype, self.plan.direct, self._matching.shift)
-        low_rank = LowRank(self.system, self.partition, solvers.on(self.partition.owned), dtype)
-        if not low_rank.compress(b):
+        state = self.system.state
+        parts = list(takewhile(bool, (separated(field, self.partition) for field in b)))
+        loads = [part for part in parts if part]
+        if len(loads) < len(b) or not any(part.shapes.size for part in loads):
             return
+        is_direct = self.plan.direct or state.equation.flow is not None
+        dtype = FLOAT if is_direct else self.plan.slab_dtype
+        H = StateSolvers(state, dtype, is_direct, self._matching.shift).on(self.partition.owned)
+        low_rank = LowRank(self.system, self.partition, loads, H, dtype)
         for error in low_rank.rounds():
             convergence.residual = error
             convergence.record()
             monitor(convergence)
             if error <= _LOW_RANK_MARGIN * rtol or convergence.iterations >= limit:
                 break
-        low_rank.expand(x)
-        self._first_modes = low_rank.count
+        low_rank.expand(self.exact, b, x)
+        self._first_modes = low_rank.basis.count
 
     def _reason(self, convergence: Convergence, limit: int) -> str:
         if failed := self.preconditioner.failed_slab_solves:
