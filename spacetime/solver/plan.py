@@ -125,7 +125,7 @@ def choose_plan(
     vector_bytes = comm.max(2 * state.field(partition.owned).nbytes)
     return Plan(
         nested=nested,
-        relays=is_auto and has_tails and (matching.is_robust and not direct or is_unshifted),
+        relays=is_auto and has_tails and ((matching.is_robust and not direct) or is_unshifted),
         low_rank=is_auto and options.low_rank and is_robust and may_have_low_rank(system),
         coarse=options.coarse,
         learns=learns,

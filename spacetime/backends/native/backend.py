@@ -6,7 +6,12 @@ import numpy as np
 
 from spacetime.arrays import Matrix
 from spacetime.backends.interface import Coarsening, CoarseSpace
-from spacetime.backends.native.hierarchy import Hierarchy, algebraic_prolongations, without_isolated
+from spacetime.backends.native.hierarchy import (
+    Hierarchy,
+    algebraic_prolongations,
+    sliver_rows,
+    without_isolated,
+)
 from spacetime.backends.native.multigrid import Multigrid
 from spacetime.kernels.matrices import BatchedMatrix, BatchedSteps
 from spacetime.kernels.steps import StepMatrices
@@ -38,6 +43,8 @@ class NativeBackend:
     @cached_property
     def _hierarchy(self) -> Hierarchy:
         prolongations = algebraic_prolongations(self._laplacian)
+        if self._given_prolongation is None and self._coarsening.block == 1:
+            return Hierarchy(prolongations, slivers=sliver_rows(self._laplacian))
         if self._given_prolongation is not None:
             prolongations.insert(0, self._given_prolongation)
         return Hierarchy(prolongations, self._coarsening.block, self._coarsening.orders)

@@ -19,6 +19,9 @@ COARSEST = 40  # dofs that are solved by a dense inverse
 _STRENGTH = 0.3  # above 1/4, so that stretched Q1 cells are coarsened along their short sides only
 _MOST_LEVELS = 30  # never reached while each level halves the dofs
 _WIDE_STENCIL = 10  # entries in a row; Q1 in 2D has 9
+_MOST_SLIVERS = 0.1  # of all rows
+_SLIVER_COUPLING = 0.3  # the positive entries of a row, over its diagonal
+_SLIVER_MARGIN = 0.1  # above those of the median row
 _KEPT_PATTERNS = 2  # a solver may alternate between an operator and a simpler one
 _MOST_PADDING = 1.25  # a remembered pattern with more stored zeros would slow every cycle
 
@@ -91,6 +94,16 @@ def _pyamg_prolongations(laplacian: Matrix) -> list[Matrix]:
     return list(takewhile(lambda P: P.getnnz(axis=0).all() and P.data.any(), prolongations))
 
 
+def sliver_rows(laplacian: Matrix) -> Array:
+    """The few rows with far larger positive couplings than the others, as flat cells give."""
+    laplacian = sp.csr_matrix(laplacian)
+    diagonal = laplacian.diagonal()
+    positive = np.ravel(laplacian.maximum(0).sum(axis=1))
+    shares = positive / np.where(diagonal > 0, diagonal, np.inf) - 1
+    typical, high = np.quantile(shares, [0.5, 1 - _MOST_SLIVERS])
+    return np.flatnonzero(shares > max(high, typical + _SLIVER_MARGIN, _SLIVER_COUPLING))
+
+
 @dataclass(frozen=True)
 class Hierarchy:
     """Transfers between levels, and how the finest level is smoothed."""
@@ -98,6 +111,7 @@ class Hierarchy:
     prolongations: Sequence[Matrix]
     block: int = 1
     orders: list[Array] = field(default_factory=list)
+    slivers: Array = field(default_factory=lambda: np.zeros(0, int))  # rows that need more sweeps
     _known: list[LevelPatterns] = field(default_factory=list, init=False, repr=False)
 
     def _patterns(self, finest: StepMatrices) -> LevelPatterns:

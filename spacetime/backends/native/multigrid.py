@@ -8,7 +8,7 @@ import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.backends.native.hierarchy import COARSEST, Hierarchy
-from spacetime.backends.native.smoothers import BlockSmoother, PointSmoother
+from spacetime.backends.native.smoothers import BlockSmoother, PointSmoother, SliverSmoother
 from spacetime.kernels.lanes import LANES, WorkArrays
 from spacetime.kernels.matrices import BatchedMatrix, BatchedSteps
 from spacetime.kernels.steps import ChunkSolver, StepMatrices
@@ -41,6 +41,8 @@ class Multigrid:
             return BlockSmoother(level, level.size, [np.zeros(1)])
         if depth == 0 and hierarchy.block > 1:
             return BlockSmoother(level, hierarchy.block, hierarchy.orders)
+        if depth == 0 and len(hierarchy.slivers):
+            return SliverSmoother(level, hierarchy.slivers)
         return PointSmoother(level)
 
     def begin(self, forward: bool, steps: int = LANES) -> ChunkSolver:

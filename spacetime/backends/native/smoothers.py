@@ -8,6 +8,8 @@ from spacetime.kernels.lanes import LANES, WorkArrays, zeros
 from spacetime.kernels.matrices import BatchedSteps
 from spacetime.kernels.pattern import Pattern, of_chunk
 
+_SLIVER_SWEEPS = 4
+
 
 def _dense_inverse(pattern: Pattern, values: Array) -> Array:
     """The inverse of a whole small matrix as ``[row · size + column, lane]``, with pivoting."""
@@ -59,6 +61,37 @@ class PointSmoother:
         """Smooth x once more on one chunk."""
         factors = of_chunk(self._factors, chunk)
         sparse.point_sweep(*self.operator.arguments(chunk), carry[2], factors, False, b, x)
+
+
+class SliverSmoother(PointSmoother):
+    """The same with more sweeps over some rows, between the full ones and the correction."""
+
+    carries = PointSmoother.carries + 2 * _SLIVER_SWEEPS
+
+    def __init__(self, operator: BatchedSteps, rows: Array) -> None:
+        super().__init__(operator)
+        self._ascending = np.ascontiguousarray(rows, np.int64)
+        self._descending = self._ascending[::-1].copy()
+        self._work = WorkArrays((3, 1), operator.dtype)
+
+    def _relax(self, chunk: int, carries: Array, order: Array, b: Array, x: Array) -> None:
+        arguments = self.operator.arguments(chunk)
+        factors = of_chunk(self._factors, chunk)
+        for carry in carries[:_SLIVER_SWEEPS]:
+            sparse.block_sweep(*arguments, carry, factors, order, self._work[x.shape[1]], b, x)
+
+    def start(self, chunk: int, carry: Array, b: Array, x: Array, residual: Array) -> None:
+        """Set x by smoothing from zero on one chunk, and give its residual."""
+        lower = self.operator.triangles[0]
+        factors = of_chunk(self._factors, chunk)
+        sparse.point_sweep(*self.operator.arguments(chunk, lower), carry[0], factors, True, b, x)
+        self._relax(chunk, carry[PointSmoother.carries :], self._ascending, b, x)
+        self.operator.apply(chunk, carry[1], x, residual, sign=-1.0, base=b)
+
+    def finish(self, chunk: int, carry: Array, b: Array, x: Array) -> None:
+        """Smooth x once more on one chunk."""
+        self._relax(chunk, carry[-_SLIVER_SWEEPS:], self._descending, b, x)
+        super().finish(chunk, carry, b, x)
 
 
 class BlockSmoother:
