@@ -14,7 +14,11 @@ from spacetime.parallel.launch import limit_threads
 
 # Each part is a function of that name in a module.
 PARTS = {
+    "release": "release",
+    "second_rank": "release",
+    "output": "release",
     "heat": "against_peers",
+    "moving": "against_peers",
     "stokes": "against_peers",
     "convection": "against_peers",
     "petsc": "against_peers",

@@ -11,6 +11,7 @@ from jobs.benchmark.measure import CASES, bytes_per_unknown, product, python
 from postprocess.markdown import table
 
 PEERS = {"reduced": "SciPy: reduced-space CG", "all_at_once": "SciPy: all-at-once MINRES"}
+_FOR_HEAT = dict(reversed(PEERS.items()))  # the faster one first, so that the other stops early
 # A label, the ranks and the settings.
 Row = tuple[str, int, Sequence[str]]
 DEFAULTS: list[Row] = [("spacetime", 1, []), ("spacetime", 2, [])]
@@ -61,7 +62,13 @@ def compare(case: str, ours: list[Row], peers: dict[str, str], *settings: str) -
 def heat() -> str:
     """The heat case of Barker and Stoll's Table 5.2, with both slab solvers."""
     nested: list[Row] = [("spacetime, nested", n, ["solver.slab_solver=minres"]) for n in (1, 2)]
-    return compare("heat-table-5.2", DEFAULTS + nested, PEERS)
+    full: list[Row] = [("spacetime, `low_rank = false`", 2, ["solver.low_rank=false"])]
+    return compare("heat-table-5.2", DEFAULTS + full + nested, _FOR_HEAT)
+
+
+def moving() -> str:
+    """The heat case whose solution has no low rank."""
+    return compare("heat-moving", DEFAULTS, _FOR_HEAT)
 
 
 def stokes() -> str:

@@ -15,18 +15,16 @@ from spacetime.parallel.launch import is_first_process, limit_threads
 _CASE = "heat-table-5.2"
 _STEPS = 256  # of that case
 _LANES = 16  # steps in a chunk
-_OVERLAP = 2  # the default of solver.overlap
 _CYCLES = 2  # of iterative refinement, each with a true residual
 _REDUCTIONS = 4  # inner products in an iteration of QMR
-_MODES = 64  # the most that the coarse level takes
+_MODES = 32  # about those that outlive a chunk at 2,048 steps
 _FEW_SLABS = 4  # up to so many have no coarse level
 _CHUNKS = 8  # measured at once, so that they do not fit in the cache
 _REPEATS = 8  # of which the median counts
 _LONG_MESSAGE = 1 << 17  # values, so many that the latency does not show
-_BANDED_SIZE = 1 << 16  # of the matrix that stands in for the coarse level
-_MODELLED_RANKS = (16, 128, 1024)
+_MODELLED_RANKS = (16, 64, 1024)
 _STRONG_STEPS = 12288  # a multiple of each of those
-_WEAK_STEPS = 60  # for each rank: with the overlap, four full chunks
+_WEAK_STEPS = 32  # for each rank
 
 
 @dataclass(frozen=True)
@@ -37,9 +35,10 @@ class Costs:
     operator: float
     vectors: float
     residual: float
-    copy: float
+    cycle: float
     projection: float  # on the coarse modes, or back
-    coarse_unknown: float
+    edge: float  # the product with one step that another rank has sent
+    scan: float  # carrying the modes through one slab
     latency: float
     per_byte: float
     dofs: int
@@ -47,23 +46,16 @@ class Costs:
 
 def modelled_seconds(costs: Costs, steps: int, ranks: int, iterations: int) -> float:
     """The solve time with one slab on each rank, and any coarse level at its largest."""
-    own = math.ceil(steps / ranks)
-    chunks = math.ceil(own / _LANES)
-    wide = math.ceil((own + _OVERLAP * min(ranks - 1, 2)) / _LANES)
-    neighbours = min(ranks - 1, 2)
+    chunks = math.ceil(steps / ranks / _LANES)
     hops = math.ceil(math.log2(ranks))
-
-    def exchange(vectors: int) -> float:
-        return neighbours * (costs.latency + 4 * costs.dofs * vectors * costs.per_byte)
-
-    operator = chunks * costs.operator + exchange(1)
-    preconditioner = wide * costs.preconditioner
+    relay = (ranks > 1) * (costs.edge + costs.latency + 8 * costs.dofs * costs.per_byte)
+    operator = chunks * costs.operator + 2 * relay
+    preconditioner = chunks * costs.preconditioner
     if ranks > 1:
-        preconditioner += 2 * (wide * costs.copy + exchange(2 * _OVERLAP))
+        preconditioner += 2 * (costs.cycle + relay)
     if ranks > _FEW_SLABS:
-        gather = hops * costs.latency + 16 * _MODES * ranks * costs.per_byte
-        solves = 2 * _MODES * (2 * own + ranks) * costs.coarse_unknown
-        preconditioner += 2 * (operator + 2 * chunks * costs.projection + gather + solves)
+        reduction = hops * (costs.latency + 16 * _MODES * ranks * costs.per_byte)
+        preconditioner += 2 * (chunks * costs.projection + reduction + ranks * costs.scan)
     rest = operator + chunks * costs.vectors + _REDUCTIONS * hops * costs.latency
     return (iterations + 1) * preconditioner + iterations * rest + _CYCLES * chunks * costs.residual
 
@@ -72,8 +64,6 @@ def _measure(settings: list[str], closing: ExitStack) -> Costs:
     """All ranks measure at once, since they share the memory bus when they solve."""
     limit_threads()
     import numpy as np
-    import scipy.sparse as sp
-    from scipy.sparse.linalg import splu
 
     from spacetime.case.loading import load_case, parse_setting
     from spacetime.kernels import vectors
@@ -127,17 +117,22 @@ def _measure(settings: list[str], closing: ExitStack) -> Costs:
         return seconds(lambda: comm.exchange([(partner, sent)], [(partner, received)]), 1)
 
     Z = np.ones((system.state.size, _MODES), "f4")
-    banded = splu(
-        sp.diags([1.0, 4, 1], [-1, 0, 1], (_BANDED_SIZE,) * 2, "csc"), permc_spec="NATURAL"
-    )
+    transfer = np.ones((_MODES, _MODES))
+
+    def cycles() -> None:
+        solve = H.begin(True, len(steps))
+        for chunk in range(_CHUNKS):
+            solve(chunk, r[0, chunk], z[0, chunk])
+
     return Costs(
         preconditioner=seconds(lambda: slab.solve(r, z)),
         operator=seconds(lambda: single.apply(r, z)),
         vectors=seconds(qmr_vectors),
         residual=seconds(lambda: double.residual(x, x, 1.0, z)),
-        copy=seconds(lambda: vectors.move_steps(r, 0, z, 2, np.ones(len(steps) - 2), False)),
+        cycle=seconds(cycles),
         projection=seconds(lambda: Z.T @ r),
-        coarse_unknown=seconds(lambda: banded.solve(np.ones(_BANDED_SIZE)), _BANDED_SIZE),
+        edge=seconds(lambda: system.state.before(0) @ x[0, 0, :, 0].copy(), 1),
+        scan=seconds(lambda: [1 + (1 + transfer @ transfer[0]) for _ in steps], len(steps)),
         latency=message(1),
         per_byte=message(_LONG_MESSAGE) / (8 * _LONG_MESSAGE),
         dofs=system.state.size,
@@ -151,7 +146,7 @@ def model() -> str:
     for ranks in (1, 2):
         measured = python("jobs.benchmark.cost_model", ranks=ranks)
         costs = Costs(**measured["costs"])
-        run = product(_CASE, ranks=ranks, repeats=3)
+        run = product(_CASE, "solver.low_rank=false", ranks=ranks, repeats=3)
         iterations = run["iterations"]
         seconds = modelled_seconds(costs, _STEPS, ranks, iterations)
         rows.append([ranks, _STEPS, f"{seconds:.2f}", f"{run['seconds']['solve']:.2f}", ""])

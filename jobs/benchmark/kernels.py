@@ -61,7 +61,7 @@ def _profile(settings: list[str]) -> dict[str, Any]:
     seconds.clear()
     traffic.clear()
     overrides = dict(map(parse_setting, settings))
-    report = spacetime.solve(CASES / "heat-table-5.2.toml", overrides=overrides)
+    report = spacetime.solve(CASES / "heat-moving.toml", overrides=overrides)
     if not report.converged:
         raise RuntimeError(f"the profiled solve did not converge: {report.reason}")
     total = sum(report.seconds.values())

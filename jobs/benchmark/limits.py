@@ -12,8 +12,8 @@ _GRIDS = {
     "mittelmann-elliptic": [([48, 48], 0), ([128, 128], 0), ([256, 256], 0)],
     "radiation": [([40], 30), ([100], 150), ([400], 600)],
 }
-_LIMIT = 100  # seconds for one run
-_IPOPT_SIZES = (16, 24, 32, 48, 64)
+_LIMIT = 400  # seconds for one run
+_IPOPT_SIZES = (16, 24, 32, 40, 48, 64)
 _IPOPT_LIMIT = 300
 
 

@@ -5,16 +5,16 @@ import numpy as np
 from jobs.benchmark.measure import CASES, Summary, product, python
 from postprocess.markdown import table
 
-# Table 2 of the report on LCL: outer iterations, linear iterations and seconds.
+# The report's Table 3 at two reduced steps, as ours: outer and linear iterations, and seconds.
 _REPORT = {
-    "elliptic": (["mesh.cells=[31,31,31]", "estimate.sources=['20*cos(pi*x)']"], 51, 13028, 79.2),
-    "parabolic": ([], 71, 57339, 57.6),
-    "hyperbolic": ([], 31, 10980, 5.5),
+    "elliptic": (["mesh.cells=[31,31,31]", "estimate.sources=['20*cos(pi*x)']"], 28, 10644, 46.3),
+    "parabolic": ([], 43, 52517, 29.6),
+    "hyperbolic": ([], 19, 10188, 3.9),
 }
 _SIZES = {
-    "elliptic": [[f"mesh.cells={[n - 1] * 3}"] for n in (16, 24, 32)],
-    "parabolic": [[f"mesh.cells={[n - 1] * 3}"] for n in (12, 16, 24)],
-    "hyperbolic": [[f"mesh.cells={[n - 1] * 2}", f"time.steps={n}"] for n in (16, 24, 32)],
+    "elliptic": [[f"mesh.cells={[n - 1] * 3}"] for n in (32, 40, 48)],
+    "parabolic": [[f"mesh.cells={[n - 1] * 3}"] for n in (24, 32, 40)],
+    "hyperbolic": [[f"mesh.cells={[n - 1] * 2}", f"time.steps={n}"] for n in (32, 48, 64)],
 }
 _LCL = "solver.optimizer=lcl"
 _NEAR = 0.01  # the distance from the converged objective at which TAO and we are compared
@@ -62,6 +62,11 @@ def lnks() -> str:
     return table(header, rows)
 
 
+def _accepted_to_six_digits(run: Summary) -> int:
+    """The steps that the slides count: accepted ones, until the printed objective stands."""
+    return round(sum(run["history"]["accepted"][: _iterations_to_come_near(run, run, 2e-6)]))
+
+
 def sqp() -> str:
     """SQP on Burgers' equation by mesh and linear tolerance, beside Ridzal's slides."""
     rows = []
@@ -74,13 +79,15 @@ def sqp() -> str:
                 cells,
                 f"{tolerance:g}",
                 run["iterations"],
+                _total(run, "accepted"),
+                _accepted_to_six_digits(run),
                 f"{run['objective']:.5e}",
                 f"{_total(run) / _total(run, 'systems'):.1f}",
                 slides.get((cells, tolerance), ""),
             ]
         )
-    header = ["cells", "linear_rtol", "iterations", "objective", "Krylov iterations per system"]
-    return table([*header, "the slides"], rows)
+    header = ["cells", "linear_rtol", "trial steps", "accepted", "accepted, to six digits"]
+    return table([*header, "objective", "Krylov iterations per system", "the slides"], rows)
 
 
 def lcl() -> str:
@@ -104,28 +111,31 @@ def lcl() -> str:
 
 
 def lcl_growth() -> str:
-    """The exponent with which the time of LCL grows with the unknowns."""
+    """How the time of LCL's first iterations grows, at sizes where arithmetic dominates."""
     rows = []
+    few = "solver.max_iterations=2"
     for name, sizes in _SIZES.items():
-        runs = [product(f"estimate-{name}", _LCL, *settings) for settings in sizes]
+        runs = [
+            product(f"estimate-{name}", _LCL, few, *settings, must_converge=False)
+            for settings in sizes
+        ]
         unknowns = [run["unknowns"] for run in runs]
-        seconds = [run["seconds"]["solve"] for run in runs]
+        seconds = [run["seconds"]["solve"] / run["iterations"] for run in runs]
         rows.append(
             [
                 name,
                 " / ".join(f"{count:,}" for count in unknowns),
-                " / ".join(str(run["iterations"]) for run in runs),
                 " / ".join(f"{spent:.1f}" for spent in seconds),
                 f"{np.polyfit(np.log(unknowns), np.log(seconds), 1)[0]:.2f}",
             ]
         )
-    return table(["problem", "unknowns", "iterations", "seconds of the solve", "exponent"], rows)
+    return table(["problem", "unknowns", "seconds for each iteration", "exponent"], rows)
 
 
-def _iterations_to_come_near(run: Summary) -> int:
-    """The first iteration from which the objective stays near its last value."""
-    misses = np.abs(np.divide(run["history"]["objective"], run["objective"]) - 1)
-    far = np.flatnonzero(misses > _NEAR) + 1
+def _iterations_to_come_near(run: Summary, optimum: Summary, distance: float) -> int:
+    """The first iteration from which the objective stays near that of the optimum."""
+    misses = np.abs(np.divide(run["history"]["objective"], optimum["objective"]) - 1)
+    far = np.flatnonzero(misses > distance) + 1
     return int(far.max(initial=0)) + 1
 
 
@@ -137,12 +147,13 @@ def _as_peer(run: Summary) -> Summary:
 def tao() -> str:
     """Our LCL beside TAO's, until each is near the converged objective."""
     case = "estimate-elliptic"
+    optimum = product(case, "solver.rtol=1e-8")  # by Newton's method
     whole = product(case, _LCL)
     early = whole
-    enough = _iterations_to_come_near(whole)
+    enough = _iterations_to_come_near(whole, optimum, _NEAR)
     if enough < whole["iterations"]:
         early = product(case, _LCL, f"solver.max_iterations={enough}", must_converge=False)
-    goal = (1 + _NEAR) * whole["objective"]
+    goal = (1 + _NEAR) * optimum["objective"]
     runs = {
         f"TAO, to {_NEAR:.0%}": python(
             "jobs.peers.tao", CASES / f"{case}.toml", goal, _TAO_SECONDS

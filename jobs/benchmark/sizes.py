@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from itertools import product as product_of
 from pathlib import Path
 
 import meshio
@@ -37,22 +38,25 @@ def startup() -> str:
 
 
 def growth() -> str:
-    """Time and memory with ten times the steps, and with ten times the dofs."""
+    """Time without the interpreter's start, and memory, at ten times the steps or the dofs."""
     rows = []
     first = None
     for cells, steps in (32, 128), (32, 1280), (70, 128):
         run = product(
-            HEAT, f"mesh.cells={[cells] * 3}", f"time.steps={steps}", repeats=1 if first else 3
+            "heat-moving",
+            f"mesh.cells={[cells] * 3}",
+            f"time.steps={steps}",
+            repeats=1 if first else 3,
         )
         first = first or run
-        seconds = run["wall"]
+        seconds = sum(run["seconds"].values())
         megabytes = run["peak_memory_mb"]
         rows.append(
             [
                 f"{(cells + 1) ** 3:,}",
                 steps,
                 run["iterations"],
-                f"{seconds:.1f} ({seconds / first['wall']:.1f})",
+                f"{seconds:.1f} ({seconds / sum(first['seconds'].values()):.1f})",
                 f"{megabytes:,.0f} ({megabytes / first['peak_memory_mb']:.1f})",
             ]
         )
@@ -76,25 +80,27 @@ def unstructured() -> str:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "cube.vtu")
         write_tetrahedra(path, 32)
-        for label, mesh in ("box, Q1", {"cells": [32] * 3}), ("Delaunay, P1", {"file": str(path)}):
+        meshes = {"box, Q1": {"cells": [32] * 3}, "Delaunay, P1": {"file": str(path)}}
+        for name, (label, mesh) in product_of((HEAT, "heat-moving"), meshes.items()):
             ((key, value),) = mesh.items()
-            run = product(HEAT, f"mesh={{{key}={value!r}}}", repeats=3)
-            case = load_case(CASES / f"{HEAT}.toml", {"mesh": mesh})
+            run = product(name, f"mesh={{{key}={value!r}}}", repeats=2)
+            case = load_case(CASES / f"{name}.toml", {"mesh": mesh})
             equation = build_model(case, steady_state).equation
             entries = equation.on_free(equation.mass).nnz
             each = 1e9 / entries / case.steps
             rows.append(
                 [
+                    f"`{name}`",
                     label,
                     f"{entries:,}",
                     run["iterations"],
                     f"{run['wall']:.1f}",
                     f"{run['wall'] * each:.1f}",
-                    f"{run['seconds']['solve'] * each / run['block_applications']:.2f}",
+                    f"{run['seconds']['solve'] * each:.1f}",
                 ]
             )
-    header = ["mesh", "matrix entries", "iterations", "seconds", "ns per entry and step"]
-    return table([*header, "the same, per block application"], rows)
+    header = ["case", "mesh", "matrix entries", "iterations", "seconds", "ns per entry and step"]
+    return table([*header, "the same, in the solve"], rows)
 
 
 def largest() -> str:

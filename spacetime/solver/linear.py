@@ -81,6 +81,7 @@ class LinearSolver:
         """What was chosen, for the summary."""
         return {
             "slab_solver": self.plan.slab_solver,
+            "relays": self.plan.relays,
             "state_solver": "factors" if self.plan.direct else "multigrid",
             "coarse_modes": self.preconditioner.coarse_modes,
             "low_rank_modes": self._first_modes,

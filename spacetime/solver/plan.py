@@ -175,7 +175,7 @@ def mode_limits(
         elif partition.slabs > _FEW_SLABS:
             # With a robust matching, the control damps every mode at the rate 1 / s as well.
             rate = max(rate, np.sqrt(max(4 * per_slab**2 - is_robust / state.s**2, 0)))
-    most = 128 if plan.nested else 64
+    most = 128 if plan.nested or plan.relays else 64
     if state.varies or long_steps(state, partition, plan):
         most = FEWEST_MODES
     return ModeLimits(rate, fewest, most) if rate else None

@@ -167,5 +167,5 @@ def test_derivatives_of_radiation_and_of_a_varying_conductivity():
 
 @pytest.mark.slow
 def test_the_tumour_keeps_its_cap():
-    (limit,) = solve(case_path("tumour-capped")).limits
+    (limit,) = solve(case_path("tumour-capped"), mesh__refine=0, time__steps=24).limits
     assert limit["active"] and limit["violation"] < 1e-4

@@ -1,0 +1,113 @@
+"""Today's code beside version 0.1.0, the gain of a second rank, and the cost of writing."""
+
+import os
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+
+from jobs.benchmark.measure import ROOT, Summary, product
+from postprocess.markdown import table
+
+_RELEASE = "5489b43"
+_REPEATS = 3
+_LARGE = "mesh.cells=[64,64,64]", "time.steps=512"
+_FULL_RANK = "solver.low_rank=false"
+_PAPER_CASES = "heat-table-5.2", "stokes-table-5.4", "convection-table-5.6"
+_WRITE_BYTES = 1 << 22
+
+
+@contextmanager
+def _released_source() -> Iterator[Path]:
+    """A folder with the release's source, from this clone's history."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(
+            ["git", "archive", _RELEASE], cwd=ROOT, capture_output=True, check=True
+        )
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        yield Path(folder)
+
+
+def in_turn(runs: list[Callable[[], Summary]], repeats: int = _REPEATS) -> list[Summary]:
+    """The fastest of each run, taken in turn so that all meet the machine's changes of speed."""
+    rounds = [[run() for run in runs] for _ in range(repeats)]
+    return [min(same, key=lambda summary: summary["wall"]) for same in zip(*rounds, strict=True)]
+
+
+def release() -> str:
+    """Whole processes on two ranks, at the same ``rtol``."""
+    rows = []
+    cases = [(case, ()) for case in (*_PAPER_CASES, "heat-moving")] + [(_PAPER_CASES[0], _LARGE)]
+    with _released_source() as source:
+        for case, settings in cases:
+            runs = [partial(product, case, *settings, ranks=2, source=s) for s in (source, ROOT)]
+            old, new = in_turn([*runs], 1 if settings else _REPEATS)
+            rows.append(
+                [
+                    f"`{case}`" + " on 64³ cells and 512 steps" * bool(settings),
+                    f"{old['wall']:.1f}",
+                    f"{new['wall']:.1f}",
+                    f"{old['wall'] / new['wall']:.2f}",
+                    f"{old['residual']:.0e} / {new['residual']:.0e}",
+                    f"{abs(new['control_cost'] / old['control_cost'] - 1):.0e}",
+                    f"{old['peak_memory_mb']:,.0f} / {new['peak_memory_mb']:,.0f}",
+                ]
+            )
+    header = ["case", "0.1.0, seconds", "today", "times as fast", "estimated errors"]
+    return table([*header, "difference in control cost", "MB"], rows)
+
+
+def second_rank() -> str:
+    """The solve alone on one rank and on two, with and without the start on few modes."""
+    rows = []
+    cases = [("heat-moving", ())] + [(c, s) for c in _PAPER_CASES[1:] for s in ((), (_FULL_RANK,))]
+    for case, settings in cases:
+        one, two = in_turn([partial(product, case, *settings, ranks=n) for n in (1, 2)], 2)
+        times = [run["seconds"]["solve"] for run in (one, two)]
+        rows.append(
+            [
+                f"`{case}`" + ", `low_rank = false`" * bool(settings),
+                f"{one['iterations']} / {two['iterations']}",
+                *(f"{seconds:.2f}" for seconds in times),
+                f"{times[0] / times[1]:.2f}",
+            ]
+        )
+    return table(["case", "iterations", "one rank, seconds", "two ranks", "speed-up"], rows)
+
+
+def _disk_seconds(path: Path, size: int) -> float:
+    """Plain synchronous writes of so many bytes, by one process."""
+    block = os.urandom(_WRITE_BYTES)
+    started = time.perf_counter()
+    with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_DSYNC), "wb", 0) as file:
+        for _ in range(0, size, _WRITE_BYTES):
+            file.write(block)
+    return time.perf_counter() - started
+
+
+def output() -> str:
+    """Whole processes on two ranks with and without a result file, beside the bare disk."""
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "result.h5")
+        for case in "heat-moving", "heat-table-5.2":
+            without, written = in_turn(
+                [partial(product, case, ranks=2, output=p) for p in (None, path)]
+            )
+            size = path.stat().st_size
+            disk = _disk_seconds(Path(folder, case), size)
+            rows.append(
+                [
+                    f"`{case}`",
+                    f"{size / 1e6:.0f}",
+                    f"{without['wall']:.2f}",
+                    f"{written['wall']:.2f}",
+                    f"{written['wall'] / without['wall']:.2f}",
+                    f"{disk:.2f} ({size / disk / 1e6:.0f} MB/s)",
+                ]
+            )
+    header = ["case", "MB written", "seconds without", "with", "ratio", "the disk alone, seconds"]
+    return table(header, rows)

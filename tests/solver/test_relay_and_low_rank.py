@@ -1,0 +1,160 @@
+"""Sweeps that relay from slab to slab, and first iterates on few modes."""
+
+import numpy as np
+import pytest
+from helpers import (
+    case_path,
+    component_major,
+    direct_control,
+    distance,
+    dotted,
+    fields,
+    read_fields,
+    solve,
+    solve_on_ranks,
+)
+
+import spacetime
+from jobs.benchmark.sizes import write_tetrahedra
+from spacetime.backends.native.backend import NativeBackend
+from spacetime.backends.native.hierarchy import sliver_rows
+from spacetime.kernels.lanes import pack
+from spacetime.kkt.linearization import Elimination, Linearization
+from spacetime.kkt.problem import Problem
+from spacetime.model.build import build_model
+from spacetime.parallel.communicator import Communicator
+from spacetime.parallel.partition import Partition
+from spacetime.preparation import steady_state
+from spacetime.solver.linear import LinearSolver
+from spacetime.solver.preconditioner import CoarseSpaces
+from spacetime.solver.separation import separated
+
+SQUARE = {
+    "problem": {"equation": "heat", "initial": "x*y"},
+    "mesh": {"cells": [10, 10]},
+    "time": {"end": 0.2, "steps": 112},
+    "boundary": [{"on": "xmin", "dirichlet": "t"}],
+    "objective": {"target": "sin(3*x + 20*t) * y", "beta": 1e-2},
+}
+RELAYED = {
+    "heat": (SQUARE, {}),
+    "varying": (SQUARE, {"problem__diffusion": "1 + 5*t*x", "time__scheme": "crank-nicolson"}),
+    "wind": ("convection", {"mesh__cells": [5, 5], "time__steps": 112}),
+    "flow": ("stokes", {"mesh__cells": [4, 4], "time__steps": 112}),
+}
+LARGE = {"mesh__cells": [56, 56], "time__steps": 64}
+STEEL = {"capacity": 3.6e6, "diffusion": 45, "initial": 293.15}
+LOW_RANK = {
+    "heat": (SQUARE, LARGE | {"time__scheme": "crank-nicolson"}),
+    "SI units": (
+        SQUARE,
+        LARGE
+        | {f"problem__{key}": value for key, value in STEEL.items()}
+        | {
+            "mesh__scale": 0.01,
+            "material": [{"region": "y > 0.005", "capacity": 1e6, "diffusion": 4}],
+            "boundary": [{"on": "xmin", "robin": 500, "ambient": 293.15}],
+            "time__end": 20,
+            "objective__target": "293.15 + 500*x*t",
+            "objective__beta": 1e-12,
+        },
+    ),
+    "wind": (
+        "convection",
+        {"mesh__cells": [28, 28], "time__steps": 64, "objective__target": "t*x"},
+    ),
+    "flow": ("stokes", {"mesh__cells": [20, 20], "time__steps": 64}),
+}
+
+
+def linear_solver(case, overrides, slabs):
+    case = case_path(case) if isinstance(case, str) else case
+    loaded = spacetime.load_case(case, dotted(overrides))
+    model = build_model(loaded, steady_state)
+    partition = Partition(Communicator.alone(), loaded.steps, slabs, 2)
+    problem = Problem(model, partition, NativeBackend(model.equation.coarsening))
+    system = Elimination(Linearization(problem)).system()
+    return LinearSolver(system, partition, loaded.solver, CoarseSpaces())
+
+
+def asymmetry(solver):
+    shape = 2, 2, solver.partition.steps, solver.system.state.size
+    dtype = solver.plan.slab_dtype
+    draws = np.random.default_rng(0).standard_normal(shape)
+    given = [np.array([pack(field, dtype) for field in draw]) for draw in draws]
+    images = [np.zeros_like(vector) for vector in given]
+    for vector, image in zip(given, images, strict=True):
+        solver.preconditioner.apply(vector, image)
+    products = np.array([[np.sum(1.0 * u * image) for image in images] for u in given])
+    return abs(products[0, 1] - products[1, 0]) / np.abs(products).max()
+
+
+@pytest.mark.parametrize("name", RELAYED)
+def test_relayed_sweeps_are_symmetric(name):
+    solver = linear_solver(*RELAYED[name], slabs=6)
+    assert solver.plan.relays
+    assert asymmetry(solver) < 1e-4
+
+
+@pytest.mark.parametrize("name", ["heat", "varying"])
+def test_relayed_slabs_give_the_direct_solution(name):
+    case, overrides = RELAYED[name]
+    found = fields(case, **overrides, solver__slabs=7, solver__rtol=1e-9)["control"]
+    assert distance(component_major(found), direct_control(case, **overrides)) < 1e-8
+
+
+def test_iterations_stay_level_with_16_steps_in_each_slab():
+    def iterations(slabs):
+        grid = {"mesh__cells": [6, 6, 6], "time__steps": 16 * slabs, "solver__slabs": slabs}
+        return solve("heat-table-5.2", **grid).iterations
+
+    assert max(iterations(16), iterations(256)) <= iterations(2) + 2
+
+
+@pytest.mark.parametrize("name", LOW_RANK)
+def test_few_modes_give_the_solution_of_the_full_iteration(name):
+    case, overrides = LOW_RANK[name]
+    report = solve(case, "modes.h5", **overrides)
+    assert report.method["low_rank_modes"] > 0 and report.block_applications <= 3
+    expected = fields(case, **overrides, solver__low_rank=False, solver__rtol=1e-8)
+    for field, values in read_fields("modes.h5").items():
+        assert distance(values, expected[field]) < 1e-5, field
+
+
+@pytest.mark.mpi
+def test_three_ranks_give_the_fields_of_one():
+    cases = [RELAYED["varying"], LOW_RANK["wind"], LOW_RANK["flow"]]
+    jobs = [(case, overrides, f"{k}.h5") for k, (case, overrides) in enumerate(cases)]
+    for summary, (case, overrides, output) in zip(solve_on_ranks(3, jobs), jobs, strict=True):
+        assert summary["converged"]
+        assert distance(read_fields(output)["control"], fields(case, **overrides)["control"]) < 2e-5
+
+
+def test_a_moving_spot_is_left_to_the_full_iteration():
+    report = solve(SQUARE, **LARGE, objective__target="exp(-200*((x - 5*t)**2 + (y - 0.5)**2))")
+    assert report.method["low_rank_modes"] == 0
+
+
+def test_rounds_on_few_modes_count_towards_the_limit():
+    report = spacetime.solve(SQUARE, overrides=dotted(LARGE | {"solver__max_iterations": 2}))
+    assert (report.converged, report.iterations) == (False, 2)
+
+
+def test_a_separation_does_not_overlook_a_single_node():
+    rng = np.random.default_rng(0)
+    values = rng.standard_normal((40, 3)) @ rng.standard_normal((3, 50_000))
+    partition = Partition(Communicator.alone(), 40, 1, 0)
+    found = separated(pack(values), partition)
+    assert found.shapes.shape[1] == 3
+    assert distance(found.amplitudes @ found.shapes.T, values) < 1e-12
+    values[:, 777] = 1e-3 * rng.standard_normal(40)
+    found = separated(pack(values), partition)
+    assert found is None or distance(found.amplitudes @ found.shapes.T, values) < 1e-12
+
+
+def test_flat_cells_get_more_sweeps_and_the_cycle_stays_symmetric(tmp_path):
+    write_tetrahedra(tmp_path / "cube.vtu", 10)
+    mesh = {"mesh": {"file": str(tmp_path / "cube.vtu")}, "time__steps": 20}
+    solver = linear_solver("heat-table-5.2", mesh, slabs=1)
+    assert len(sliver_rows(solver.system.state.equation.coarsening.laplacian))
+    assert asymmetry(solver) < 1e-4
