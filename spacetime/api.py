@@ -22,7 +22,7 @@ from spacetime.model.matrices import UserMatrices, Values
 from spacetime.optimizers import checker, driver
 from spacetime.optimizers.adapter import ModelProblem
 from spacetime.optimizers.checker import DerivativeCheck
-from spacetime.optimizers.problem import ConstrainedProblem, NoHessian
+from spacetime.optimizers.problem import ConstrainedProblem
 from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.launch import THREAD_VARIABLES, check_launcher
 from spacetime.preparation import (
@@ -160,7 +160,7 @@ def assemble_kkt(case: CaseLike, overrides: Mapping[str, Any] | None = None) -> 
         loaded = load_case(case, overrides)
         loaded.require_optimization()
         model = build_model(loaded, steady_state)
-        if not model.is_linear:
+        if not model.is_linear or loaded.uncertain:
             raise InputError("problem.equation: only a linear control problem is one KKT system")
         return assemble(problem_alone(model, closing))
 
@@ -186,7 +186,7 @@ def petsc_system(
             problem = build_problem(loaded, Domain(loaded.mesh), partition, closing)
             with ranks.together():
                 model = problem.model
-                if not model.is_linear or model.has_inequalities:
+                if not model.is_linear or model.has_inequalities or loaded.uncertain:
                     raise InputError("only a linear problem without bounds is one KKT system")
                 if any(control.into_initial is not None for control in model.controls):
                     raise InputError("control.kind: the initial state cannot be eliminated")
@@ -213,14 +213,8 @@ def optimize(problem: ConstrainedProblem, optimizer: str = "lnks", **solver: Any
     options = validate(Solver, solver | {"optimizer": optimizer})
     with _on_ranks(Communicator.alone().mpi if problem.comm is None else problem.comm):
         iterate = driver.first_iterate(problem)
-        try:
-            convergence = driver.optimize(
-                iterate, str(options.optimizer), options, unobserved, Convergence()
-            )
-        except NoHessian:
-            raise InputError(
-                f"the optimizer '{optimizer}' needs the hessian; 'lcl' does not"
-            ) from None
+        name = str(options.optimizer)
+        convergence = driver.optimize(iterate, name, options, unobserved, Convergence())
         y, u = iterate.point.x.arrays
         return Optimum(
             y,
@@ -239,7 +233,7 @@ def check_derivatives(
     """Check your own problem, or that of a case. ``.wrong`` lists the parts that fail."""
     if isinstance(problem, ConstrainedProblem):
         return checker.check_derivatives(problem)
-    case = load_case(problem, overrides).model_copy(update={"solver": Solver()})
+    case = load_case(problem, overrides).model_copy(update={"solver": Solver(), "uncertain": {}})
     with (
         naming(problem),
         rank_grid(case, Communicator.alone()) as partition,

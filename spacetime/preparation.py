@@ -1,7 +1,7 @@
 """From a case to a problem on a rank's steps, and to the method that solves it."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, ExitStack
+from contextlib import AbstractContextManager, ExitStack, nullcontext
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,12 +9,14 @@ import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.backends.choice import backend_for
+from spacetime.case.loading import sample
 from spacetime.case.schema import Case, Solver
 from spacetime.errors import InputError
+from spacetime.kkt.ensemble import Ensemble, weighted
 from spacetime.kkt.exact_errors import check_exact
 from spacetime.kkt.problem import Problem
 from spacetime.kkt.rhs import add_forcing, add_targets
-from spacetime.kkt.scaling import scaling_of
+from spacetime.kkt.scaling import Scaling, scaling_of
 from spacetime.kkt.state import StateOperator
 from spacetime.mesh.domain import Domain
 from spacetime.model.build import build_model, time_grid
@@ -32,6 +34,8 @@ _CHECKED_AT_ONCE = 64  # steps
 
 def working_ranks(case: Case, ranks: int) -> int:
     """How many of a job's ranks have work."""
+    if case.uncertain:
+        return min(ranks, case.samples)
     return grid.working_ranks(case.steps, case.solver.slabs, case.solver.space_ranks, ranks)
 
 
@@ -39,6 +43,8 @@ def rank_grid(case: Case, comm: Communicator) -> AbstractContextManager[Partitio
     """The division of a case among ranks that all have work."""
     options = case.solver
     steps = time_grid(case).steps
+    if case.uncertain:  # the ranks divide the samples
+        return nullcontext(Partition(Communicator.alone(), steps, 1, 0, whole_comm=comm))
     return grid.rank_grid(steps, options.slabs, options.overlap, options.space_ranks, comm)
 
 
@@ -55,7 +61,7 @@ def steady_state(model: Model) -> Array:
         return next(solution.chunks()).state[:, 0].copy()
 
 
-def _with_synthetic_data(problem: Problem) -> Problem:
+def _with_synthetic_data(problem: Problem, scaling: Scaling | None) -> Problem:
     """Make the first term's target the state of the true coefficients."""
     model = problem.model
     u = problem.first_control()
@@ -74,7 +80,7 @@ def _with_synthetic_data(problem: Problem) -> Problem:
     first, *others = model.terms
     assert isinstance(first, FieldTerm)
     terms = [replace(first, target=target, terminal_target=target), *others]
-    return Problem(replace(model, terms=terms), problem.partition, problem.state.backend)
+    return Problem(replace(model, terms=terms), problem.partition, problem.state.backend, scaling)
 
 
 def build_problem(
@@ -85,6 +91,28 @@ def build_problem(
     model_of: Callable[[Case], Model] | None = None,
 ) -> Problem:
     """Collective. ``model_of`` replaces the case's own model; ``closing`` ends the backend."""
+    if not case.uncertain:
+        return _certain(case, domain, partition, closing, model_of)
+    comm = partition.everyone
+    alone = Partition(partition.comm, partition.steps, 1, 0)
+    members = []
+    with comm.together():
+        mean = _certain(case, domain, alone, closing)
+        for number in even_split(case.samples, comm.size)[comm.rank]:
+            with sample(case, number) as (own, weight):
+                scaling = weighted(mean.scaling, weight)
+                members.append(_certain(own, domain, alone, closing, scaling=scaling))
+    return Ensemble(mean, members, case.samples, partition)
+
+
+def _certain(
+    case: Case,
+    domain: Domain,
+    partition: Partition,
+    closing: ExitStack,
+    model_of: Callable[[Case], Model] | None = None,
+    scaling: Scaling | None = None,
+) -> Problem:
     with partition.everyone.together():
         model = (
             model_of(case)
@@ -94,13 +122,20 @@ def build_problem(
         check_exact(model, case.exact, partition.owned)
         model.check_data(partition.owned)
         backend = closing.enter_context(backend_for(model.equation.coarsening, case.solver))
-    problem = Problem(model, partition, backend)
+    problem = Problem(model, partition, backend, scaling)
     has_fields = bool(model.terms) and isinstance(model.terms[0], FieldTerm)
-    return _with_synthetic_data(problem) if model.truths and has_fields else problem
+    return _with_synthetic_data(problem, scaling) if model.truths and has_fields else problem
 
 
 def validated_model(case: Case, domain: Domain) -> Model:
     """The model of a case, after evaluating all its data a few steps at a time."""
+    for number in range(case.samples) if case.uncertain else ():
+        with sample(case, number) as (own, _):
+            _validated_model(own, domain)
+    return _validated_model(case, domain)
+
+
+def _validated_model(case: Case, domain: Domain) -> Model:
     model = build_model(case, steady_state, domain)
     count = -(-model.grid.steps // _CHECKED_AT_ONCE)
     with backend_for(model.equation.coarsening, Solver()) as backend:

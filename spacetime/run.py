@@ -15,6 +15,7 @@ from spacetime.case.notices import warn_of_idle_settings
 from spacetime.case.schema import Case
 from spacetime.errors import Stopped
 from spacetime.interruptions import Schedule
+from spacetime.kkt.ensemble import Ensemble
 from spacetime.kkt.exact_errors import coefficient_errors, exact_errors
 from spacetime.kkt.problem import Problem
 from spacetime.kkt.solution import Solution, evaluate_objective
@@ -75,9 +76,8 @@ def run_case(case: Case, world: Communicator, request: Request) -> Report:
     if world.rank == 0:
         warn_of_idle_settings(case)
     if working < world.size:
-        log.warning(
-            "%d step(s) give work to only %d of the %d ranks", case.steps, working, world.size
-        )
+        work = f"{case.samples} sample(s)" if case.uncertain else f"{case.steps} step(s)"
+        log.warning("%s give work to only %d of the %d ranks", work, working, world.size)
     report = None
     with world.together(communicates=True), world.split(int(world.rank >= working)) as comm:
         if world.rank < working:
@@ -151,6 +151,8 @@ def _choices(method: Method) -> dict[str, Any]:
         "space_ranks": problem.state.layout.ranks,
         "overlap": problem.partition.overlap,
     }
+    if isinstance(problem, Ensemble):
+        choices["samples"] = problem.samples
     if model.designs:
         choices["state_variables"] = model.grid.steps * model.equation.size
         choices["design_variables"] = model.control_dofs
@@ -209,7 +211,7 @@ def _run(
 
         with comm.together():
             require_disk(output, result_bytes(layouts, checkpoints=request.schedule is not None))
-    unknowns = problem.model.unknowns
+    unknowns = problem.unknowns
     log.info(
         f"{case.problem.equation}: {unknowns:,} unknowns over {case.steps} step(s), "
         f"in {partition.slabs} slab(s) on {comm.size} rank(s)"

@@ -1,19 +1,24 @@
 """From a file or a mapping, and overrides, to a ``Case``."""
 
+import copy
 import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from spacetime.case.expression import FUNCTIONS, VARIABLES, Expression, Node, of_time
 from spacetime.case.limits import MAX_KEY_DEPTH
 from spacetime.case.schema import Case, SeriesTable
+from spacetime.case.schema.uncertain import Uncertain
 from spacetime.case.series import Series, read_series
 from spacetime.case.table import normal_key, validate, walk
 from spacetime.case.text import read_toml, refuse_deep_keys
+from spacetime.case.uncertainty import refuse_shared_uncertainty, uses
 from spacetime.case.values import Selector, Tensor
 from spacetime.errors import InputError, suggestion
 
@@ -127,28 +132,67 @@ def load_case(case: CaseLike, overrides: Mapping[str, Any] | None = None) -> Cas
         declared = _named_entries(tables, "parameters")
         for key, value in (overrides or {}).items():
             tables = _overridden(tables, re.findall(r"[^.\[\]]+", key) or [key], value, key)
-        series = _read_all_series(_named_entries(tables, "series"), folder)
-        parameters = _parse_parameters(_named_entries(tables, "parameters"), series)
-        loaded = validate(Case, tables, {"parameters": parameters, "folder": folder})
+        loaded = _validated(tables, folder, _means(tables))
         _refuse_idle_parameters(tables, declared)
-        for name, function in series.items():
-            with naming(f"series.{name}"), naming(loaded.series[name].file):
-                function.require_cover(loaded.time.end if loaded.time else 0.0)
+        if loaded.uncertain:
+            refuse_shared_uncertainty(tables, loaded)
+            loaded._source = copy.deepcopy(tables), folder.absolute()
+    return loaded
+
+
+def _means(tables: Mapping[str, Any]) -> dict[str, float]:
+    """Those of the uncertain parameters, whose numbers may use the certain ones."""
+    given = _named_entries(tables, "uncertain")
+    certain: dict[str, Node] = {}
+    for name, value in _named_entries(tables, "parameters").items() if given else ():
+        with suppress(ValueError):  # it uses an uncertain name, or is reported later
+            certain[name] = Expression.parse(value, certain).root
+    for name in given:
+        if not _is_free_name(name):
+            raise InputError(f"uncertain.{name}: this cannot be the name of a parameter")
+        for table in "parameters", "series":
+            if name in _named_entries(tables, table):
+                raise InputError(f"uncertain.{name}: is also a name under [{table}]")
+    context = {"parameters": certain}
+    return {k: validate(Uncertain, v, context, ("uncertain", k)).mean for k, v in given.items()}
+
+
+def _validated(tables: Mapping[str, Any], folder: Path, uncertain: Mapping[str, float]) -> Case:
+    """The case with these values for its uncertain parameters."""
+    series = _read_all_series(_named_entries(tables, "series"), folder)
+    parameters = _parse_parameters({**uncertain, **_named_entries(tables, "parameters")}, series)
+    loaded = validate(Case, tables, {"parameters": parameters, "folder": folder})
+    for name, function in series.items():
+        with naming(f"series.{name}"), naming(loaded.series[name].file):
+            function.require_cover(loaded.time.end if loaded.time else 0.0)
     _assign_keys(loaded)
     return loaded
+
+
+@contextmanager
+def sample(case: Case, number: int) -> Iterator[tuple[Case, float]]:
+    """One sample's case and weight. Any ``InputError`` of the block names the sample."""
+    assert case._source is not None
+    places = np.unravel_index(number, [table.points for table in case.uncertain.values()])
+    values = {}
+    weight = 1.0
+    for (name, table), place in zip(case.uncertain.items(), places, strict=True):
+        points, weights = table.rule()
+        values[name] = float(points[place])
+        weight *= float(weights[place])
+    try:
+        yield _validated(*case._source, values), weight
+    except InputError as error:
+        where = ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
+        error.args = (f"{error}, in the sample {where}",)
+        raise
 
 
 def _refuse_idle_parameters(tables: Mapping[str, Any], declared: Mapping[str, Any]) -> None:
     """An override of a misspelt parameter would otherwise change nothing, silently."""
 
-    def texts(value: Any) -> list[str]:
-        if isinstance(value, Mapping | list | tuple):
-            items = value.values() if isinstance(value, Mapping) else value
-            return [text for item in items for text in texts(item)]
-        return [value] if isinstance(value, str) else []
-
     for name in sorted(_named_entries(tables, "parameters").keys() - declared.keys()):
-        if not re.search(rf"\b{name}\b", " ".join(texts(tables))):
+        if not uses(tables, name):
             hint = suggestion(name, declared) if declared else "the case has no parameters"
             raise InputError(f"parameters.{name}: no expression uses it; {hint}")
 
@@ -163,6 +207,8 @@ def resolved(case: Case) -> dict[str, Any]:
     # Filled with defaults, these would add a term or a control when the data are loaded again.
     if case.objective is not None and "objective" not in case.terms:
         tables["objective"] = case.objective.model_dump(exclude_unset=True, exclude_none=True)
+    if not case.uncertain:
+        del tables["uncertain"]
     if not case.controls:
         del tables["control"]
     return tables

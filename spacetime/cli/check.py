@@ -67,21 +67,24 @@ def _facts(case: Case, domain: Domain, ranks: int, ranks_here: int | None) -> di
     each = bytes_per_rank(case, sizes, ranks)
     # A plan for a larger machine may hold a mesh that this one cannot build.
     is_buildable = (
-        bytes_per_rank(case.model_copy(update={"time": None}), sizes, 1) < machine_bytes()
+        bytes_per_rank(case.model_copy(update={"time": None, "uncertain": {}}), sizes, 1)
+        < machine_bytes()
     )
     counts = sizes.state_dofs, sizes.state_dofs, 3 * case.steps * sizes.state_dofs
     if is_buildable:
         model = validated_model(case, domain)
         counts = model.equation.size, model.control_dofs, model.unknowns
     state_dofs, control_dofs, unknowns = counts
+    unknowns += (case.samples - 1) * 2 * case.steps * state_dofs
     return {
         "equation": case.problem.equation,
         "state_dofs": state_dofs,
         "control_dofs": control_dofs,
         "steps": case.steps,
+        "samples": case.samples,
         "unknowns": unknowns,
         "ranks": ranks,
-        "slabs": case.solver.slabs or working // case.solver.space_ranks,
+        "slabs": 1 if case.uncertain else case.solver.slabs or working // case.solver.space_ranks,
         "memory_per_rank_mb": each / 1e6,
         "memory_mb": (working * each + (ranks - working) * INTERPRETER) / 1e6,
         "data_checked": is_buildable,

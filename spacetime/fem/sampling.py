@@ -40,6 +40,7 @@ class Sampling:
     value: Basis
     gradient: list[Basis]  # for each axis, if asked for
     normal_slope: Basis | None = None
+    normals: Array | None = None  # [piece, point, axis], out of the cell
 
     def integration(self, basis: Basis | None = None) -> Matrix:
         """From values at the points to their integrals against each basis function."""
@@ -88,4 +89,5 @@ def sample_facets(space: Space, facets: Facets, order: int, gradients: bool = Fa
         value=Basis(dofs, joined("values"), space.size),
         gradient=[Basis(dofs, part, space.size) for part in slopes],
         normal_slope=Basis(dofs, joined("slopes"), space.size),
+        normals=joined("normals"),
     )

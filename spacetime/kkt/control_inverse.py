@@ -22,7 +22,8 @@ _WELL_CONDITIONED = 60  # up to this condition number Chebyshev iteration beats 
 _MOST_FACTORISED = 200_000  # values of a control with a rate cost, over all steps
 
 
-def _held_solver(matrix: Matrix, shift: Array) -> Callable[[Array], Array]:
+def held_solver(matrix: Matrix, shift: Array) -> Callable[[Array], Array]:
+    """The inverse of a matrix plus a diagonal, whose infinite entries hold their dofs."""
     is_held = np.isinf(shift)
     factors = Factorization(decoupled(matrix + sp.diags(np.where(is_held, 0, shift)), is_held))
     return lambda b: factors.solve((b.T * ~is_held).T)
@@ -78,7 +79,7 @@ class RowInverse:
         row = row if self.varies else 0
         if self._is_factorised:
             if row not in self._factors:
-                self._factors[row] = _held_solver(self._part.control.hessian, self._shift[row])
+                self._factors[row] = held_solver(self._part.control.hessian, self._shift[row])
             return self._factors[row](b)
         diagonals = self._finite_shift[row], self._inverse_diagonal[row]
         if b.shape[1] in (1, LANES) or not self._polynomial:
@@ -153,7 +154,7 @@ class RateInverse:
     def _factorised(self) -> Callable[[Array], Array]:
         control = self._part.control
         matrix = sp.kron(sp.diags(self._part.weights), control.hessian)
-        solve = _held_solver(matrix + sp.kron(self._in_time, control.mass), self._shift.ravel())
+        solve = held_solver(matrix + sp.kron(self._in_time, control.mass), self._shift.ravel())
         return lambda b: solve(b.ravel()).reshape(b.shape)
 
     def _iterative(self, accuracy: float) -> Callable[[Array], Array]:

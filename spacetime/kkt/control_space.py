@@ -37,6 +37,11 @@ class Part:
         return self.chunks.shape[1]
 
     @property
+    def prices(self) -> Array:
+        """β times the weight of each own row."""
+        return self.control.beta * self.weights[self.rows.start : self.rows.stop]
+
+    @property
     def stop(self) -> int:
         """The end of its place."""
         return self.start + self.chunks.size * self.control.size
@@ -187,8 +192,20 @@ class ControlSpace:
         count = len(part.rows)
         return part.pack(changes[:count]), part.pack(changes[1 : count + 1])
 
+    @property
+    def with_variation(self) -> list[Part]:
+        """The parts whose cost is a total variation, and so is not quadratic."""
+        return [part for part in self.parts if part.control.variation]
+
     def hessian(self, du: Array) -> Array:
-        """The second derivative R of the cost, times a vector."""
+        """The second derivative R of the quadratic costs, times a vector."""
+        image = self.metric(du)
+        for part in self.with_variation:
+            part.view(image)[...] = 0
+        return image
+
+    def metric(self, du: Array) -> Array:
+        """The same with a squared norm in place of each total variation."""
 
         def image(part: Part) -> Array:
             values = part.in_lanes(part.weights) * _times(part.hessian, part.view(du))
@@ -209,7 +226,12 @@ class ControlSpace:
 
     def gradient(self, u: Array) -> Array:
         """The derivative of the cost."""
-        return self.hessian(u) - self._pull
+        gradient = self.metric(u) - self._pull
+        for part in self.parts:
+            if variation := part.control.variation:
+                rows = np.array([variation.gradient(row) for row in part.by_row(u)])
+                part.view(gradient)[...] = part.pack(part.prices[:, None] * rows)
+        return gradient
 
     def cost(self, u: Array) -> float:
         """The cost of all controls, in the scaled objective."""
@@ -217,6 +239,9 @@ class ControlSpace:
         def density(part: Part) -> Array:
             control = part.control
             values = part.view(u)
+            if control.variation:
+                totals = part.prices * [control.variation.value(row) for row in part.by_row(u)]
+                return part.pack(totals[:, None] / control.size)
             distance = values - part.view(self.reference)
             squares = control.beta * distance * _times(part.mass, distance)
             if control.smoothing is not None:

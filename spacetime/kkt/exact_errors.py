@@ -111,7 +111,7 @@ def exact_errors(solution: Solution, exact: Exact) -> dict[str, float]:
                 is_initial = field == "control" and model.controls[0].into_initial is not None
                 duration = 1 / grid.steps if is_initial else grid.tau
                 squares += duration * _squares(_rules(support), parts, values, times)
-        errors |= _named(field, *np.sqrt(everyone.sum(squares) / model.equation.layout.ranks))
+        errors |= _named(field, *np.sqrt(everyone.sum(squares) / solution.problem.partition.copies))
     return errors
 
 

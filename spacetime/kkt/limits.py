@@ -1,5 +1,6 @@
 """The limits on the state over a rank's steps, and what a solution does at them."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -46,12 +47,13 @@ class Limits:
         values = self.values(y)
         return np.maximum(np.maximum(self.lower - values, values - self.upper), 0)
 
+    def _extremes(self, y: Array) -> Array:
+        field = unpack(y[:, : self._state.field_layout.count], self._shape[0])
+        return np.array([field.max(initial=-np.inf), -field.min(initial=np.inf)])
+
     def range(self, y: Array) -> float:
         """The range of a state, which violations are relative to. Collective."""
-        state = self._state
-        field = unpack(y[:, : state.field_layout.count], self._shape[0])
-        extremes = field.max(initial=-np.inf), -field.min(initial=np.inf)
-        largest, negated_least = self._partition.everyone.maxima(extremes)
+        largest, negated_least = self._partition.everyone.maxima(self._extremes(y))
         return float(largest + negated_least) or float(abs(largest)) or 1.0
 
     def violation(self, y: Array) -> float:
@@ -70,8 +72,16 @@ class Limits:
         """For each limit: where and when the state is within ``closeness`` of its range of it,
         and the worst violation. Collective.
         """
+        limits = self._state.model.limits
+        if not limits:
+            return []
+        by_rank = self._partition.everyone.collect(self._found(y, closeness * self.range(y)))
+        found = [entries for own in by_rank for entries in own]
+        return [_joined(limit.key, [f[k] for f in found]) for k, limit in enumerate(limits)]
+
+    def _found(self, y: Array, distance: float) -> list[list[Any]]:
+        """For each state and each limit: the worst excess, its place, a count and the extent."""
         values = self.values(y).reshape(self._shape)
-        distance = closeness * self.range(y)
         reports = []
         for limit in self._state.model.limits:
             _, own, columns = np.intersect1d(limit.dofs, self._dofs, return_indices=True)
@@ -84,8 +94,38 @@ class Limits:
                 worst = np.argmax(excess[steps, nodes])
                 extent = places.min(axis=0), places.max(axis=0)
                 found = excess[steps, nodes][worst], places[worst], len(steps), *extent
-            reports.append(_joined(limit.key, self._partition.everyone.collect(found)))
-        return reports
+            reports.append(found)
+        return [reports]
+
+
+class EnsembleLimits(Limits):
+    """The limits hold for every sample. Their values stand one sample after another."""
+
+    def __init__(self, state: StateOperator, partition: Partition, members: list[Limits]) -> None:
+        self._state = state
+        self._partition = partition
+        self._members = members
+        self.lower = np.concatenate([member.lower for member in members])
+        self.upper = np.concatenate([member.upper for member in members])
+        self.volumes = np.concatenate([member.volumes for member in members])
+
+    def _each(self, *arrays: Array) -> Iterator[tuple[Any, ...]]:
+        return zip(self._members, *(np.split(a, len(self._members)) for a in arrays), strict=True)
+
+    def values(self, y: Array) -> Array:
+        """The limited values of all own samples."""
+        return np.concatenate([member.values(part) for member, part in self._each(y)])
+
+    def add(self, values: Array, out: Array) -> None:
+        """The transpose of ``values``, added to a field."""
+        for member, part, field in self._each(values, out):
+            member.add(part, field)
+
+    def _extremes(self, y: Array) -> Array:
+        return np.max([member._extremes(part) for member, part in self._each(y)], axis=0)
+
+    def _found(self, y: Array, distance: float) -> list[list[Any]]:
+        return [member._found(part, distance)[0] for member, part in self._each(y)]
 
 
 def _joined(key: str, by_rank: list[Any]) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from spacetime.kkt.problem import Problem
 from spacetime.kkt.readings import Readings
 from spacetime.kkt.state import FLOAT, Series, StateOperator
 from spacetime.kkt.system import Coupled, KKTSystem, NodalGain
+from spacetime.kkt.variation import Fluxes, VariationCurvature
 from spacetime.parallel.halo import widened_steps
 
 # The accuracies of (R + D)⁻¹. With bounds a Newton step is inexact anyway.
@@ -38,10 +39,26 @@ class Linearization:
         self.curvature: list[Block] = []
         self.design_curvature: DesignCurvature | None = None
         self.barrier: Sampled | None = None
+        self.fluxes: Fluxes = {}
         self._point = y, u
-        if problem.forms:
-            assert y is not None and u is not None
+        if problem.forms and y is not None and u is not None:
             self.state = problem.state.linearised(problem.forms.jacobian(y, u))
+
+    @cached_property
+    def variation(self) -> VariationCurvature | None:
+        """The second derivative of the total variations, if there are any."""
+        controls = self.problem.controls
+        u = self._point[1]
+        if u is None or not controls.with_variation:
+            return None
+        return VariationCurvature(controls, u, self.fluxes)
+
+    def with_fluxes(self, fluxes: Fluxes) -> "Linearization":
+        """The same with these dual variables of the total variations."""
+        other = self._with(self.curvature)
+        vars(other).pop("variation", None)
+        other.fluxes = fluxes
+        return other
 
     @cached_property
     def couplings(self) -> list[Coupling]:
@@ -74,8 +91,9 @@ class Linearization:
         other.design_curvature = forms.design_curvature(y, u, q) if forms.designs else None
         return other
 
-    def with_barrier(self, barrier: Sampled) -> "Linearization":
+    def with_barrier(self, weights: Array) -> "Linearization":
         """The same with the diagonal of an interior-point method's limits in the Hessian."""
+        barrier = self.problem.limits.barrier(weights)
         other = self._with([*self.curvature, barrier])
         other.barrier = barrier
         return other
@@ -96,6 +114,8 @@ class Linearization:
         for product in self._curvature_products:
             for chunk, out in enumerate(by_state):
                 product(chunk, dy[chunk], out, 1.0, out)
+        if self.variation:
+            by_control += self.variation.times(du)
         if self.design_curvature:
             self.design_curvature.add(dy, du, by_state, by_control)
         return by_state, by_control
@@ -142,14 +162,17 @@ class Elimination:
 
     def _inverse(self, part: Part) -> Callable[[Array], Array]:
         shift = self._shift_of(part)
+        variation = self.linearization.variation
 
         def make() -> Callable[[Array], Array]:
+            if variation and part.control.variation:
+                return variation.inverse(part, shift)
             if part.rate_weight:
                 return RateInverse(part, self._problem.partition.comm, shift, self._accuracy(part))
             return RowInverse(part, part.rows, shift, self._accuracy(part))
 
         if part not in self._inverses:
-            lasting = shift is None
+            lasting = shift is None and not variation
             state = self._problem.state
             self._inverses[part] = state.shared(part, make, lasting=True) if lasting else make()
         return self._inverses[part]

@@ -18,7 +18,7 @@ from spacetime.kkt.limits import Limits
 from spacetime.kkt.nonlinear import Forms, initial_state
 from spacetime.kkt.readings import Readings
 from spacetime.kkt.rhs import add_forcing, add_targets, from_initial
-from spacetime.kkt.scaling import scaling_of
+from spacetime.kkt.scaling import Scaling, scaling_of
 from spacetime.kkt.state import FLOAT, Series, StateOperator
 from spacetime.model.data import at_time
 from spacetime.model.model import Model
@@ -29,10 +29,12 @@ from spacetime.parallel.partition import Partition
 class Problem:
     """The residuals of the optimality conditions. ``Linearization`` has their derivatives."""
 
-    def __init__(self, model: Model, partition: Partition, backend: Backend) -> None:
+    def __init__(
+        self, model: Model, partition: Partition, backend: Backend, scaling: Scaling | None = None
+    ) -> None:
         self.model = model
         self.partition = partition
-        self.scaling = scaling = scaling_of(model)
+        self.scaling = scaling = scaling or scaling_of(model)
         self.state = state = StateOperator(model, backend, scaling.s)
         self.controls = ControlSpace(model, partition, scaling)
         self.rhs = state.fields(partition.owned)
@@ -120,6 +122,16 @@ class Problem:
         y[...] = self.initial_state(u)[self.model.equation.own_free, None]
         clear_padding(y, len(self.partition.owned))
         return y
+
+    def require_finite(self, y: Array, u: Array) -> None:
+        """Refuse a user's expression that is not finite at this point."""
+        if self.forms:
+            self.forms.require_finite(y, u)
+
+    @property
+    def unknowns(self) -> int:
+        """The values of states, adjoints and controls."""
+        return self.model.unknowns
 
     def constraint(self, y: Array, u: Array) -> Array:
         """The residual c of the state equation."""

@@ -1,7 +1,7 @@
 """State, controls and adjoint on all dofs and in the units of the case, and the objective."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from spacetime.kernels import vectors
 from spacetime.kernels.lanes import zeros
 from spacetime.kernels.matrices import BatchedMatrix
 from spacetime.kkt.control_space import Part
+from spacetime.kkt.ensemble import Ensemble
 from spacetime.kkt.problem import Problem
 from spacetime.model.model import Model
 from spacetime.model.term import FieldTerm
@@ -25,6 +26,7 @@ class Chunk:
     adjoint: Array
     controls: list[Array]  # a static one has a single lane
     multipliers: Array | None
+    deviation: Array | None = None  # of the state, under uncertainty
 
 
 @dataclass(frozen=True)
@@ -51,9 +53,40 @@ class Solution:
         values *= self.model.grid.tau / (control.beta * control.weights[part.chunks[chunk]])
         return values
 
-    def chunks(self) -> Iterator[Chunk]:
-        """This rank's steps. Collective over the ranks of a slab."""
+    def samples(self) -> list[tuple[float, "Solution"]]:
+        """The weight and the solution of each of this rank's samples; itself, if it is certain."""
         problem = self.problem
+        if not isinstance(problem, Ensemble):
+            return [(1.0, self)]
+        count = len(problem.members)
+        y, q, multipliers = (
+            [None] * count if field is None else np.split(field, count)
+            for field in (self.y, self.q, self.multipliers)
+        )
+        parts = zip(problem.members, y, q, [self.u] * count, multipliers, strict=True)
+        return [*zip(problem.weights, [Solution(*own) for own in parts], strict=True)]  # type: ignore[arg-type]
+
+    def _mean_chunks(self, ensemble: Ensemble) -> Iterator[Chunk]:
+        for chunks in zip(*(own.chunks() for _, own in self.samples()), strict=True):
+            state, deviation = ensemble.moments([chunk.state for chunk in chunks])
+            adjoint = ensemble.moments([chunk.adjoint for chunk in chunks])[0]
+            multipliers = None
+            if self.multipliers is not None:
+                multipliers = ensemble.moments([chunk.multipliers for chunk in chunks])[0]
+            yield replace(
+                chunks[0],
+                state=state,
+                adjoint=adjoint,
+                multipliers=multipliers,
+                deviation=deviation,
+            )
+
+    def chunks(self) -> Iterator[Chunk]:
+        """This rank's steps; of an ensemble, the means. Collective over the ranks of a slab."""
+        problem = self.problem
+        if isinstance(problem, Ensemble):
+            yield from self._mean_chunks(problem)
+            return
         equation = self.model.equation
         grid = self.model.grid
         gather = problem.state.layout.gather
@@ -138,9 +171,22 @@ def _plain_cost(model: Model, number: int, squares: _Squares, chunk: Chunk) -> f
     return squares.weighted(chunk.adjoint, is_used * weights)
 
 
+def _expected(solution: Solution) -> Objective:
+    totals = np.zeros(3 + len(solution.model.terms))
+    for weight, own in solution.samples():
+        found = evaluate_objective(own)
+        totals += (
+            weight * np.r_[found.tracking, found.terminal, found.control_cost, np.square(found.rms)]
+        )
+    tracking, terminal, cost, *squares = solution.problem.partition.everyone.sum(totals).tolist()
+    return Objective(tracking, terminal, cost, np.sqrt(squares).tolist())
+
+
 def evaluate_objective(solution: Solution) -> Objective:
     """The objective in the units of the case. Collective."""
     problem = solution.problem
+    if isinstance(problem, Ensemble):
+        return _expected(solution)
     model = solution.model
     terms = model.field_terms
     plain = [c.region_mass for c in model.controls] if solution.u is None else []

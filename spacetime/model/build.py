@@ -26,6 +26,7 @@ from spacetime.model.model import Model
 from spacetime.model.term import FieldTerm, Term
 from spacetime.model.terms import field, sensors
 from spacetime.model.time_grid import TimeGrid
+from spacetime.model.variation import total_variation
 from spacetime.parallel.communicator import Communicator
 
 # From a steady model without controls to its state on all dofs.
@@ -97,7 +98,12 @@ def _design_control(case: Case, design: Design) -> Control:
             given = given.get(design.name)
         return design.data(given, is_bound=True) if given else None
 
-    return design.control((case.objective and case.objective.beta) or 0.0, bound)
+    control = design.control((case.objective and case.objective.beta) or 0.0, bound)
+    support = design.support
+    if not (support and case.estimate and case.estimate.regularization == "tv"):
+        return control
+    arguments = support.nodes, support.components, support.facets, case.estimate.smoothing
+    return replace(control, variation=total_variation(support.space, *arguments))
 
 
 def _as_mean(term: FieldTerm, case: Case, grid: TimeGrid) -> FieldTerm:

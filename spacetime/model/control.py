@@ -22,6 +22,7 @@ from spacetime.mesh.mesh import Facets
 from spacetime.model.data import NodalData, StateSpace, TimeMatrix, with_components
 from spacetime.model.equation import Equation, Setting, submatrix
 from spacetime.model.time_grid import TimeGrid
+from spacetime.model.variation import TotalVariation
 
 FAR = 1e99  # a bound beyond this stands for none
 _ROUNDING = 1e-10
@@ -60,6 +61,7 @@ class Control:
     make_coupling: Callable[[], TimeMatrix] | None = None
     into_initial: Matrix | None = None
     smoothing: Matrix | None = None
+    variation: TotalVariation | None = None  # times beta and the weight, in place of that cost
     rate_cost: float = 0.0
     sparsity: float = 0.0  # times the row sums of the mass, the price of |u| in one row
     reference: NodalData | None = None

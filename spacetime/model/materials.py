@@ -217,7 +217,10 @@ class Materials:
         if isinstance(given, Tensor) and not given.is_scalar:
             return _tensor_piece(given, key, self.mesh.dimension)
         expression = given.expressions[0] if isinstance(given, Tensor) else given
-        return scalar_piece(expression, name in _POSITIVE)
+        is_pure_transport = self.tables[0].equation == "convection-diffusion" and expression.is_zero
+        return scalar_piece(
+            expression, name in _POSITIVE and not (name == "diffusion" and is_pure_transport)
+        )
 
     def __getitem__(self, name: str) -> Coefficient:
         """The coefficient of that name."""

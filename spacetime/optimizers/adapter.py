@@ -4,6 +4,7 @@ The constraint is τ times the state equation, so that its multiplier is the sto
 static control lives on the first rank alone, as the interface asks.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -15,22 +16,25 @@ from spacetime.kkt import linearization
 from spacetime.kkt.accuracy import StepGauge
 from spacetime.kkt.problem import Problem
 from spacetime.kkt.solution import Solution, evaluate_objective
+from spacetime.kkt.variation import exact_fluxes
 from spacetime.optimizers.driver import first_iterate, optimize
 from spacetime.optimizers.method import Method
 from spacetime.optimizers.point import Point, parts
 from spacetime.optimizers.problem import ConstrainedProblem, Linearization
-from spacetime.preconditioners.sweeps import Sweeps
+from spacetime.preconditioners.sweeps import Sweeps, parallel_sweep
 from spacetime.solver.convergence import Convergence, Monitor
 from spacetime.solver.simulation import simulate
 
 _START_RTOL = 1e-10
+_EXACT_RTOL = 1e-9
 
 
 class ModelProblem(ConstrainedProblem):
     """The residuals and derivatives of a ``Problem`` in the units of its case."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, solves_exactly: bool = False) -> None:
         self.problem = problem
+        self.solves_exactly = solves_exactly or not problem.model.equation.suits_multigrid
         self.comm = problem.partition.comm.mpi
         self.control_curvature = max(control.beta for control in problem.model.controls)
         self.objective_scale = problem.scaling.objective
@@ -86,7 +90,8 @@ class ModelProblem(ConstrainedProblem):
 
     def linearize(self, y: Array, u: Array) -> Linearization:
         """The derivatives at a point."""
-        return _Derivatives(self, linearization.Linearization(self.problem, y, self.whole(u)))
+        u = self.whole(u)
+        return _Derivatives(self, linearization.Linearization(self.problem, y, u), u)
 
     def state_mass(self, y: Array) -> Array:
         """The matrix of the state's inner product, times y."""
@@ -98,13 +103,12 @@ class ModelProblem(ConstrainedProblem):
 
     def control_mass(self, u: Array) -> Array:
         """The controls' inner product is the second derivative of their cost, over β."""
-        image = self.problem.controls.hessian(self.whole(u))
+        image = self.problem.controls.metric(self.whole(u))
         return self.objective_scale / self.control_curvature * self.own(image)
 
     @cached_property
     def _elimination(self) -> linearization.Elimination:
-        y = self.problem.first_state(u := self.problem.first_control())
-        return linearization.Elimination(linearization.Linearization(self.problem, y, u))
+        return linearization.Elimination(linearization.Linearization(self.problem))
 
     def inverse_control_mass(self, g: Array) -> Array:
         """Its inverse."""
@@ -113,7 +117,8 @@ class ModelProblem(ConstrainedProblem):
 
 
 class _Derivatives(Linearization):
-    def __init__(self, outer: ModelProblem, inner: linearization.Linearization) -> None:
+    def __init__(self, outer: ModelProblem, inner: linearization.Linearization, u: Array) -> None:
+        self._u = u
         self._outer = outer
         self._inner = inner
         self._curved: list[tuple[Array, linearization.Linearization]] = []
@@ -130,19 +135,25 @@ class _Derivatives(Linearization):
         return by_state, self._outer.own(by_control)
 
     @cached_property
-    def _sweeps(self) -> Sweeps:
-        """These methods measure the constraint through it, so it must stay bounded where the
-        Jacobian is nearly singular, as a V-cycle does."""
-        return Sweeps(self._inner.state, self._inner.partition, may_factorise=False)
+    def _solve(self) -> Callable[[Array, bool], Array]:
+        """These methods measure the constraint through it. A V-cycle is the default, since it
+        stays bounded where the Jacobian is nearly singular."""
+        state = self._inner.state
+        partition = self._inner.partition
+        if self._outer.solves_exactly:
+            sweeps = Sweeps(state, partition)
+            return lambda b, forward: sweeps.solve(b, _EXACT_RTOL, forward)
+        return parallel_sweep(state, self._outer.problem.state, partition)
 
     def approximate_solve(self, b: Array, transposed: bool) -> Array:
-        return self._sweeps.approximate(b, not transposed) / self._outer.constraint_scale
+        return self._solve(b, not transposed) / self._outer.constraint_scale
 
     def hessian(self, p: Array, dy: Array, du: Array) -> tuple[Array, Array]:
         outer = self._outer
         curved = next((known for given, known in self._curved if given is p), None)
         if curved is None:
             curved = self._inner.with_curvature(p / outer.problem.scaling.adjoint)
+            curved = curved.with_fluxes(exact_fluxes(outer.problem.controls, self._u))
             self._curved = [*self._curved[-1:], (p, curved)]
         by_state, by_control = curved.hessian(dy, outer.whole(du))
         return outer.objective_scale * by_state, outer.objective_scale * outer.own(by_control)
@@ -153,7 +164,7 @@ class Adapted(Method):
 
     def __init__(self, problem: Problem, options: Solver, name: str) -> None:
         self._name = name
-        self.constrained = ModelProblem(problem)
+        self.constrained = ModelProblem(problem, options.state_solves == "exact")
         self._iterate = first_iterate(self.constrained)
         y, u = self._iterate.point.x.arrays
         super().__init__(problem, options, self.constrained.whole(u))

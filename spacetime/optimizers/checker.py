@@ -89,7 +89,9 @@ def check_derivatives(problem: ConstrainedProblem, seed: int = 0) -> DerivativeC
     try:
         for part, d in directions.items():
             errors[f"hessian, {part}"] = against_difference(
-                point.hessian(p, d), lambda x: x.lagrangian_gradient(p), d
+                parts(*point.linearization.hessian(p, *d.arrays)),
+                lambda x: x.lagrangian_gradient(p),
+                d,
             )
     except NoHessian:
         pass  # the Hessian is optional, and then is not listed

@@ -29,8 +29,7 @@ class Forward(Method):
     def __init__(self, problem: Problem, options: Solver, u: Array) -> None:
         super().__init__(problem, options, u)
         self.point.x[0] = problem.first_state(u)
-        if problem.forms:
-            problem.forms.require_finite(self.point.x[0], u)
+        problem.require_finite(self.point.x[0], u)
 
     @property
     def choices(self) -> dict[str, Any]:

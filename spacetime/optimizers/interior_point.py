@@ -84,8 +84,7 @@ class _InteriorPoint:
         weights = np.r_[
             controls.volumes / controls.vector(totals.__getitem__), limits.volumes / volume
         ]
-        layout = self._program.problem.state.layout
-        is_first = layout.comm is None or layout.comm.rank == 0
+        is_first = self._program.problem.partition.is_first_copy
         counted = np.r_[controls.is_counted & is_first, np.ones(len(limits.volumes), bool)]
 
         def group(first: int, sign: float, values: Array, price: Array | float) -> Inequalities:
@@ -209,7 +208,7 @@ class _InteriorPoint:
         shift[self._is_held] = np.inf
         linearization = self._program.linearization
         if linearization.problem.model.limits:
-            linearization = linearization.with_barrier(self._limits.barrier(barrier))
+            linearization = linearization.with_barrier(barrier)
         return self._program.solvers(linearization, shift)
 
     def direction(

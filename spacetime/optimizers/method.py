@@ -10,6 +10,7 @@ import numpy as np
 from spacetime.arrays import Array
 from spacetime.case.schema import Solver
 from spacetime.kkt.accuracy import StepGauge
+from spacetime.kkt.ensemble import Ensemble
 from spacetime.kkt.linearization import Elimination, Linearization
 from spacetime.kkt.problem import Problem
 from spacetime.kkt.solution import Solution
@@ -60,6 +61,8 @@ class Method(ABC):
             "state": Unknown(point.x[0], *fields, layout=problem.state.layout),
             "adjoint": Unknown(point.x[1], *fields, problem.scaling.adjoint, problem.state.layout),
         }
+        if isinstance(problem, Ensemble):  # the samples' states follow from the controls
+            unknowns.clear()
         for name, part in zip(control_names(problem), problem.controls.parts, strict=True):
             if len(point.u):
                 dofs = np.arange(part.control.size)

@@ -14,9 +14,10 @@ import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.case.schema import Solver
-from spacetime.kkt.linearization import Linearization
+from spacetime.kkt.ensemble import linearize
 from spacetime.kkt.problem import Problem
 from spacetime.kkt.solution import Solution
+from spacetime.kkt.variation import Fluxes, next_fluxes
 from spacetime.model.limit import place
 from spacetime.optimizers.active_set import solve_by_active_sets
 from spacetime.optimizers.globalization import LineSearch, scaled_objective
@@ -61,7 +62,7 @@ class Newton(Method):
         model = problem.model
         self._solvers = StepSolvers(problem, options)
         self._is_one_solve = model.is_linear and not model.has_inequalities
-        self._solver = self._solvers(Linearization(problem)) if self._is_one_solve else None
+        self._solver = self._solvers(linearize(problem)) if self._is_one_solve else None
         is_implied = self._solver and self._solver.schwarz and _follows_from_adjoint(problem)
         super().__init__(problem, options, np.zeros(0) if is_implied else problem.first_control())
         self._pending: Step | None = None  # the step so far, in the middle of an iteration
@@ -70,7 +71,7 @@ class Newton(Method):
         self._is_infeasible = False  # at the present price of exceeding a limit
         if problem.forms:
             self.point.x[0] = problem.first_state(self.point.u)
-            problem.forms.require_finite(self.point.x[0], self.point.u)
+            problem.require_finite(self.point.x[0], self.point.u)
 
     @property
     def choices(self) -> dict[str, Any]:
@@ -200,7 +201,7 @@ class Newton(Method):
             if problem.forms:
                 obstacle = self._nonlinear(limit, monitor, convergence)
             else:
-                program = QuadraticProgram(self._solvers, Linearization(problem), point, self._work)
+                program = QuadraticProgram(self._solvers, linearize(problem), point, self._work)
                 point.add(1.0, self._constrained_step(program, rtol, observe)[0])
                 self._pending = None
                 obstacle = self._work.failure or AT_ROUNDING
@@ -244,10 +245,12 @@ class Newton(Method):
         point = self.point
         line = LineSearch(problem, self._solvers.gauge, self.options.rtol)
         has_state = self._start()
+        fluxes: Fluxes = {}
         last = np.inf
         length = 0.0
         while not convergence.converged and convergence.iterations < limit:
-            linearizations = [Linearization(problem, point.x[0], point.u)]
+            linearizations = [linearize(problem, point.x[0], point.u).with_fluxes(fluxes)]
+            before = point.u.copy()
             if length == 1 and last < _NEAR:
                 linearizations.insert(0, linearizations[0].with_curvature(point.x[1]))
             # Newton's error is about the square of the relative step, so more would be wasted.
@@ -271,6 +274,7 @@ class Newton(Method):
                 length = length or line.search(program, step, size, restores=False)
             if not length:
                 return self._work.failure or _NO_DESCENT
+            fluxes = next_fluxes(problem.controls, before, point.u - before, fluxes)
             # What remains after steps that shrink by a constant factor is a geometric series.
             ratio = float(np.clip(size / last, 0.1, 0.9)) if length == 1 and last < 1 else 0.5
             error = max(

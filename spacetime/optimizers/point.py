@@ -9,10 +9,11 @@ import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.krylov.gmres import gmres
-from spacetime.optimizers.problem import ConstrainedProblem, Linearization
+from spacetime.optimizers.problem import ConstrainedProblem, Linearization, NoHessian
 from spacetime.parallel.communicator import Communicator
 
 _MOST_SOLVE_ITERATIONS = 600  # a usable approximate solve needs far fewer
+_DIFFERENCE_STEP = 6e-6  # the cube root of the rounding unit
 GMRES_RESTART = 100  # vectors kept, which bounds the memory of an inner solve
 
 
@@ -138,7 +139,23 @@ class Point:
 
     def hessian(self, p: Array, step: Parts) -> Parts:
         """The second derivative of the Lagrangian f + p · c, times a step."""
-        return parts(*self.linearization.hessian(p, *step.arrays))
+        try:
+            return parts(*self.linearization.hessian(p, *step.arrays))
+        except NoHessian:
+            return self._differenced(p, step)
+
+    def _differenced(self, p: Array, step: Parts) -> Parts:
+        """The same by central differences of the gradient, for each part at its own scale."""
+        dot = self.setting.dot
+        image = 0.0 * step
+        for index, alone in enumerate((self.of_state, self.of_control)):
+            if size := dot(step[index], step[index]) ** 0.5:
+                here = dot(self.x[index], self.x[index]) ** 0.5
+                length = _DIFFERENCE_STEP * max(here, size) / size
+                ahead, behind = (self.moved(h * alone(step[index])) for h in (length, -length))
+                change = ahead.lagrangian_gradient(p) - behind.lagrangian_gradient(p)
+                image = image + 0.5 / length * change
+        return image
 
     def lagrangian_gradient(self, p: Array) -> Parts:
         """The derivative of the Lagrangian f + p · c with respect to state and control."""

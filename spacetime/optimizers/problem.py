@@ -26,7 +26,10 @@ class Linearization(ABC):
         """A fixed linear approximation of c_y⁻¹ b, such as a V-cycle, or its exact transpose."""
 
     def hessian(self, p: Array, dy: Array, du: Array) -> tuple[Array, Array]:
-        """The second derivative of f + p · c, times (dy, du). LCL never asks for it."""
+        """The second derivative of f + p · c, times (dy, du).
+
+        Without it, the optimizers that need it take differences of the first derivatives.
+        """
         raise NoHessian
 
 

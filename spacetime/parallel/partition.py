@@ -39,6 +39,16 @@ class Partition:
         """All ranks of the problem, in time and in space."""
         return self.whole_comm or self.comm
 
+    @property
+    def copies(self) -> int:
+        """How many ranks hold the same steps of the controls."""
+        return self.everyone.size // self.comm.size
+
+    @property
+    def is_first_copy(self) -> bool:
+        """Whether this is the one among those that counts and writes them."""
+        return self.everyone.rank % self.copies == 0
+
     @cached_property
     def _cores(self) -> list[range]:
         return even_split(self.steps, self.slabs)

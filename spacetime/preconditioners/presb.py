@@ -13,7 +13,10 @@ from spacetime.kernels import vectors
 from spacetime.kernels.lanes import clear_padding
 from spacetime.kernels.steps import Cycle, in_time_order
 from spacetime.kkt.system import KKTSystem
+from spacetime.parallel.halo import Piece
+from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.matching import Matching
+from spacetime.preconditioners.relay import RelayedSweeps
 
 
 class FactoredPreconditioner:
@@ -57,3 +60,56 @@ class FactoredPreconditioner:
             h[...] = self._solved
         clear_padding(z, len(self._steps))
         return 1
+
+
+class RelayedPreconditioner:
+    """The same over all slabs at once, for a matching by the control and without nodal shares."""
+
+    def __init__(
+        self,
+        system: KKTSystem,
+        partition: Partition,
+        dtype: np.dtype,
+        matching: Matching,
+        sweeps: RelayedSweeps,
+    ) -> None:
+        state = system.state
+        slabs = partition.local_cores
+        self._partition = partition
+        self._sweeps = sweeps
+        self._feedback = [-state.in_lanes(matching.feedback, steps, dtype) for steps in slabs]
+        self._gains = [system.G(steps, dtype) for steps in slabs]
+        self._given = state.scratch("given", dtype)
+        # A rank's only slab works in place. Several do not start on a chunk each.
+        self._pieces = [Piece(s, state.fields(s, dtype)) for s in slabs if len(slabs) > 1]
+        self.busiest: list[int] = []  # block applications, for each call
+
+    def _solve(self, r: list[Array], z: list[Array]) -> None:
+        def load(slab: int, chunk: int) -> Array:
+            first, second = r[slab][:, chunk]
+            vectors.combine(1.0, first, self._feedback[slab][chunk], second, self._given)
+            return self._given
+
+        def take(slab: int, chunk: int, state: Array) -> None:
+            h, adjoint = z[slab][:, chunk]
+            vectors.combine(1.0, h, self._feedback[slab][chunk], state, adjoint)
+            h[...] = state
+
+        self._sweeps.backward(load, [part[0] for part in z])
+        for gain, given, part in zip(self._gains, r, z, strict=True):
+            for chunk, h in enumerate(part[0]):
+                gain(chunk, h, part[1, chunk], 1.0, given[1, chunk])
+        self._sweeps.forward([part[1] for part in z], take)
+
+    def apply(self, r: Array, z: Array) -> None:
+        """Set z to the preconditioned r. Collective."""
+        self.busiest.append(1)
+        owned = self._partition.owned
+        for piece in self._pieces:
+            clear_padding(piece.values, len(piece.steps))
+            Piece(owned, r).copy_to(piece, add=False)
+        parts = [piece.values for piece in self._pieces]
+        self._solve(parts or [r], parts or [z])
+        for piece in self._pieces:
+            piece.copy_to(Piece(owned, z), add=False)
+        clear_padding(z, len(owned))

@@ -11,18 +11,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spacetime.arrays import Array
+from spacetime.arrays import Array, Matrix
 from spacetime.kernels import vectors
-from spacetime.kernels.lanes import LANES, chunk_count, clear_padding, step_view
+from spacetime.kernels.lanes import LANES, chunk_count, step_view
 from spacetime.kernels.steps import Cycle, in_time_order
 from spacetime.kkt.state import FLOAT, StateOperator
-from spacetime.kkt.system import KKTSystem
-from spacetime.parallel.halo import Piece
-from spacetime.parallel.partition import Partition
+from spacetime.parallel.communicator import Communicator
 from spacetime.preconditioners.basis import Vectors
-from spacetime.preconditioners.matching import Matching
 
 SHORTEST_TAIL = LANES // 2  # steps
+TAIL_DECAY = 2.5  # the exponent from which a mode counts as forgotten
 
 
 def tail_of(steps: range) -> range:
@@ -30,18 +28,14 @@ def tail_of(steps: range) -> range:
     return range(max(len(steps) - SHORTEST_TAIL, 0) // LANES, chunk_count(len(steps)))
 
 
-class _Slab:
-    """A slab's blocks, and its part of the vector that is being preconditioned."""
+@dataclass(frozen=True)
+class Slabs:
+    """The numbers and the steps of this rank's slabs, among ``count`` on all ranks."""
 
-    def __init__(
-        self, system: KKTSystem, steps: range, dtype: np.dtype, matching: Matching, H: Cycle
-    ) -> None:
-        state = system.state
-        self.steps = steps
-        self.H = H
-        self.tail = tail_of(steps)
-        self.feedback = -state.in_lanes(matching.feedback, steps, dtype)
-        self.gain = system.G(steps, dtype)
+    comm: Communicator
+    count: int
+    numbers: range
+    steps: list[range]
 
 
 @dataclass(frozen=True)
@@ -59,18 +53,18 @@ class ModalCarry:
     def __init__(
         self,
         state: StateOperator,
-        partition: Partition,
-        matching: Matching,
+        slabs: Slabs,
+        shift: Matrix | None,
         modes: Vectors,
         dtype: np.dtype,
     ) -> None:
         self._state = state
-        self._partition = partition
+        self._slabs = slabs
         self._modes = modes
-        self._shift = matching.shift
+        self._shift = shift
         self.vectors = np.ascontiguousarray(modes.vectors, dtype)
         self._known: dict[object, _Transfer] = {}
-        self._transfers = [self._transfer(steps) for steps in partition.local_cores]
+        self._transfers = [self._transfer(steps) for steps in slabs.steps]
         self._to_inflow = self._of_all_slabs([t.to_inflow for t in self._transfers])
 
     def _transfer(self, steps: range) -> _Transfer:
@@ -84,7 +78,8 @@ class ModalCarry:
             inverse = None
             for row, step in reversed(list(enumerate(steps))):
                 if inverse is None or state.varies:
-                    inverse = np.linalg.inv(project(state.now(step)) + project(self._shift))
+                    shift = 0 if self._shift is None else project(self._shift)
+                    inverse = np.linalg.inv(project(state.now(step)) + shift)
                 to_loads[:, row // LANES, :, row % LANES] = response = response @ inverse
                 response = response @ project(state.before(max(step - 1, 0)))
             head = tail_of(steps).start * count * LANES
@@ -93,10 +88,9 @@ class ModalCarry:
         return self._known[key]
 
     def _of_all_slabs(self, own: list[Array]) -> Array:
-        partition = self._partition
-        whole = np.zeros((partition.slabs, *own[0].shape))
-        whole[partition.local_numbers] = own
-        partition.comm.add_up(whole)
+        whole = np.zeros((self._slabs.count, *own[0].shape))
+        whole[self._own] = own
+        self._slabs.comm.add_up(whole)
         return whole
 
     def forward(self, loads: list[Array]) -> list[Array]:
@@ -133,39 +127,31 @@ class ModalCarry:
 
     @property
     def _own(self) -> range:
-        return self._partition.local_numbers
+        return self._slabs.numbers
 
 
-class Relay:
-    """The factored preconditioner of ``presb.py`` for a robust matching, over all slabs."""
+class RelayedSweeps:
+    """Solves with H and with its transpose. Lists have an item for each own slab."""
 
     def __init__(
         self,
-        system: KKTSystem,
-        partition: Partition,
-        dtype: np.dtype,
-        matching: Matching,
+        state: StateOperator,
+        slabs: Slabs,
         H: Callable[[range], Cycle],
         carry: ModalCarry | None,
+        dtype: np.dtype,
     ) -> None:
-        state = system.state
-        self._partition = partition
+        self._slabs = slabs
+        self._cycles = [H(steps) for steps in slabs.steps]
         self._carry = carry
-        self._slabs = [_Slab(system, s, dtype, matching, H(s)) for s in partition.local_cores]
+        self._layout = state.layout
+        self._entering = [state.before(max(steps.start - 1, 0)) for steps in slabs.steps]
         self._given = state.scratch("given", dtype)
         self._solved = state.scratch("solved", dtype)
-        self._layout = state.layout
-        self._before = {s.steps: state.before(max(s.steps.start - 1, 0)) for s in self._slabs}
-        self._pieces = [
-            Piece(slab.steps, state.fields(slab.steps, dtype))
-            for slab in self._slabs
-            if len(self._slabs) > 1
-        ]
-        self.busiest: list[int] = []  # block applications, for each call
 
     def _passed(self, edges: list[Array], forward: bool) -> list[Array]:
         """What each own slab gets from the one before it in that direction of time."""
-        comm = self._partition.comm
+        comm = self._slabs.comm
         direction = 1 if forward else -1
         *inner, leaving = edges[::direction]
         received = np.zeros_like(leaving)
@@ -175,81 +161,59 @@ class Relay:
         )
         return [received, *inner][::direction]
 
-    def _has_next(self, slab: _Slab) -> bool:
-        return slab.steps.stop < self._partition.steps
+    def _tail(self, slab: int) -> range:
+        """The last slab passes nothing on."""
+        is_last = self._slabs.numbers[slab] == self._slabs.count - 1
+        return range(0) if is_last else tail_of(self._slabs.steps[slab])
 
-    def _coupled(self, slab: _Slab, values: Array, forward: bool) -> Array:
+    def _coupled(self, slab: int, values: Array, forward: bool) -> Array:
         """The matrix that takes the step before a slab into it, or its transpose, times values."""
-        if not slab.steps.start:
+        if not self._slabs.numbers[slab]:
             return np.zeros_like(values)
-        matrix = self._before[slab.steps]
-        return self._layout.multiply(matrix if forward else matrix.T, values).astype(values.dtype)
+        matrix = self._entering[slab] if forward else self._entering[slab].T
+        return self._layout.multiply(matrix, values).astype(values.dtype)
 
-    def _backward(self, loads: list[Array], parts: list[Array]) -> None:
-        """Set the first field of each part to the adjoint without its feedback."""
+    def backward(self, load: Callable[[int, int], Array], fields: list[Array]) -> None:
+        """Set the fields to the solution with the transpose. ``load(slab, chunk)`` is its b."""
         given = self._given
         pulls = []
-        for slab, r, z in zip(self._slabs, loads, parts, strict=True):
-            cycle = slab.H.begin(False, len(slab.steps))
-            for chunk in in_time_order(r.shape[1], forward=False):
-                vectors.combine(1.0, r[0, chunk], slab.feedback[chunk], r[1, chunk], given)
-                cycle(chunk, given, z[0, chunk])
-            pulls.append(self._coupled(slab, step_view(z[0], 0).copy(), forward=False))
+        for slab, (steps, x) in enumerate(zip(self._slabs.steps, fields, strict=True)):
+            cycle = self._cycles[slab].begin(False, len(steps))
+            for chunk in in_time_order(len(x), forward=False):
+                cycle(chunk, load(slab, chunk), x[chunk])
+            pulls.append(self._coupled(slab, step_view(x, 0).copy(), forward=False))
         pulls = self._passed(pulls, forward=False)
-        for slab, pull, z in zip(self._slabs, pulls, parts, strict=True):
-            if not self._has_next(slab):
-                continue
-            cycle = slab.H.begin(False, len(slab.steps))
-            for chunk in reversed(slab.tail):
+        for slab, (steps, x) in enumerate(zip(self._slabs.steps, fields, strict=True)):
+            cycle = self._cycles[slab].begin(False, len(steps))
+            for chunk in reversed(self._tail(slab)):
                 given.fill(0)
-                if chunk == slab.tail[-1]:
-                    given[:, (len(slab.steps) - 1) % LANES] = pull
+                if chunk == len(x) - 1:
+                    given[:, (len(steps) - 1) % LANES] = pulls[slab]
                 cycle(chunk, given, self._solved)
-                vectors.combine(1.0, z[0, chunk], 1.0, self._solved, z[0, chunk])
+                vectors.combine(1.0, x[chunk], 1.0, self._solved, x[chunk])
         if self._carry:
-            for modal, z in zip(self._carry.backward(pulls), parts, strict=True):
-                for h, coefficients in zip(z[0], modal, strict=True):
-                    h += np.matmul(self._carry.vectors, coefficients, out=given)
+            for modal, x in zip(self._carry.backward(pulls), fields, strict=True):
+                for values, coefficients in zip(x, modal, strict=True):
+                    values += np.matmul(self._carry.vectors, coefficients, out=given)
 
-    def _inflows(self, parts: list[Array]) -> list[Array]:
-        """The predicted step before each slab, for the loads in the second field of its part."""
+    def _inflows(self, loads: list[Array]) -> list[Array]:
+        """The predicted step before each slab."""
         lasts = []
-        for slab, z in zip(self._slabs, parts, strict=True):
-            cycle = slab.H.begin(True, len(slab.steps))
-            for chunk in slab.tail if self._has_next(slab) else ():
-                cycle(chunk, z[1, chunk], self._solved)
-            lasts.append(self._solved[:, (len(slab.steps) - 1) % LANES].copy())
+        for slab, (steps, b) in enumerate(zip(self._slabs.steps, loads, strict=True)):
+            cycle = self._cycles[slab].begin(True, len(steps))
+            for chunk in self._tail(slab):
+                cycle(chunk, b[chunk], self._solved)
+            lasts.append(self._solved[:, (len(steps) - 1) % LANES].copy())
         if self._carry:
-            missed = self._carry.forward([self._carry.vectors.T @ z[1] for z in parts])
+            missed = self._carry.forward([self._carry.vectors.T @ b for b in loads])
             lasts = [last + more for last, more in zip(lasts, missed, strict=True)]
         return self._passed(lasts, forward=True)
 
-    def _solve(self, loads: list[Array], parts: list[Array]) -> None:
-        solved = self._solved
-        self._backward(loads, parts)
-        for slab, r, z in zip(self._slabs, loads, parts, strict=True):
-            for chunk, h in enumerate(z[0]):
-                slab.gain(chunk, h, z[1, chunk], 1.0, r[1, chunk])
-        for slab, inflow, z in zip(self._slabs, self._inflows(parts), parts, strict=True):
-            step_view(z[1], 0)[...] += self._coupled(slab, inflow, forward=True)
-            cycle = slab.H.begin(True, len(slab.steps))
-            for chunk, h in enumerate(z[0]):
-                cycle(chunk, z[1, chunk], solved)
-                vectors.combine(1.0, h, slab.feedback[chunk], solved, z[1, chunk])
-                h[...] = solved
-            clear_padding(z, len(slab.steps))
-
-    def apply(self, r: Array, z: Array) -> None:
-        """Set z to the preconditioned r. Collective."""
-        self.busiest.append(1)
-        if not self._pieces:
-            self._solve([r], [z])
-            return
-        owned = self._partition.owned
-        for piece in self._pieces:
-            Piece(owned, r).copy_to(piece, add=False)
-        parts = [piece.values for piece in self._pieces]
-        self._solve(parts, parts)
-        for piece in self._pieces:
-            piece.copy_to(Piece(owned, z), add=False)
-        clear_padding(z, len(owned))
+    def forward(self, loads: list[Array], take: Callable[[int, int, Array], None]) -> None:
+        """Solve for loads, which it changes. ``take(slab, chunk, x)`` may overwrite that chunk."""
+        for slab, (inflow, b) in enumerate(zip(self._inflows(loads), loads, strict=True)):
+            step_view(b, 0)[...] += self._coupled(slab, inflow, forward=True)
+            cycle = self._cycles[slab].begin(True, len(self._slabs.steps[slab]))
+            for chunk, values in enumerate(b):
+                cycle(chunk, values, self._solved)
+                take(slab, chunk, self._solved)

@@ -1,30 +1,35 @@
 """Solving the linearised state equation alone, over the steps of all ranks."""
 
+from collections.abc import Callable, Iterable
 from functools import partial
 
 import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.kernels import vectors
+from spacetime.kernels.lanes import LANES, clear_padding, zeros_like
+from spacetime.kkt.ensemble import Ensemble
 from spacetime.kkt.state import FLOAT, StateOperator
 from spacetime.krylov.gmres import gmres
 from spacetime.parallel.partition import Partition
+from spacetime.preconditioners.basis import Vectors
+from spacetime.preconditioners.modes import ModeLimits, smooth_modes
+from spacetime.preconditioners.relay import TAIL_DECAY, ModalCarry, RelayedSweeps, Slabs, tail_of
 from spacetime.preconditioners.state_solver import StateSolvers, is_singular, suits_factors
 
 _MOST_ITERATIONS = 600
 _RESTART = 30
+_MOST_MODES = 32
 
 
 class Sweeps:
     """Substitution in time, which passes from rank to rank. It counts its work and its failures."""
 
-    def __init__(
-        self, state: StateOperator, partition: Partition, may_factorise: bool = True
-    ) -> None:
+    def __init__(self, state: StateOperator, partition: Partition) -> None:
         self._state = state
         self._partition = partition
         count = -(-partition.steps // partition.comm.size) if state.varies else 1
-        is_direct = may_factorise and suits_factors(state, count)
+        is_direct = suits_factors(state, count)
         self._cycle = StateSolvers(state, FLOAT, is_direct).on(partition.owned)
         self._pipeline = state.pipeline(partition)
         self._weights = state.residual_weights(partition.owned.start, 0.0)
@@ -56,3 +61,77 @@ class Sweeps:
         )
         self.failures += not converged
         return x
+
+
+class EnsembleSweeps(Sweeps):
+    """Each rank solves for its own samples."""
+
+    def __init__(self, ensemble: Ensemble, members: Iterable[Sweeps]) -> None:
+        self._partition = ensemble.partition
+        self.applications = 0
+        self.failures = 0
+        try:
+            self._members = list(members)
+        except np.linalg.LinAlgError:
+            self._members = []
+        if self._partition.everyone.max(not self._members):
+            raise np.linalg.LinAlgError("the state equation of a sample is singular")
+
+    def solve(self, b: Array, rtol: float, forward: bool = True) -> Array:
+        """E⁻¹ b or E⁻ᵀ b. The counts are those of the sample that has the most."""
+        members = self._members
+        self._partition.pulse.beat()
+        parts = zip(members, np.split(b, len(members)), strict=True)
+        x = np.concatenate([member.solve(part, rtol, forward) for member, part in parts])
+        counts = max(m.applications for m in members), sum(m.failures for m in members)
+        self.applications, self.failures = map(int, self._partition.everyone.maxima(counts))
+        return x
+
+
+def parallel_sweep(
+    state: StateOperator, linear: StateOperator, partition: Partition
+) -> Callable[[Array, bool], Array]:
+    """One multigrid cycle for E, or for its transpose, on all ranks at once.
+
+    It takes b and whether to go forward. ``linear`` is E without its nonlinear forms.
+    """
+    comm = partition.comm
+    owned = partition.owned
+    solvers = StateSolvers(state, FLOAT, is_direct=False)
+    if comm.size == 1:
+        return partial(
+            _alone, partial(state.pipeline(partition).sweep, solvers.on(owned)), partition
+        )
+    slabs = Slabs(comm, comm.size, range(comm.rank, comm.rank + 1), [owned])
+    carry = None
+    # On two ranks, a tail that is the whole slab misses nothing.
+    if (comm.size > 2 or comm.max(tail_of(owned).start)) and not len(state.equation.imposed):
+        tail = min(LANES, partition.steps / comm.size)
+        rate = TAIL_DECAY * state.equation.scales.capacity * state.grid.rate / tail
+        limits = ModeLimits(rate, 0, _MOST_MODES)
+        modes = linear.shared(
+            "carried", lambda: Vectors(state.layout, smooth_modes(linear, limits))
+        )
+        carry = ModalCarry(state, slabs, None, modes, FLOAT) if modes.vectors.size else None
+    sweeps = RelayedSweeps(state, slabs, solvers.on, carry, FLOAT)
+
+    def solve(b: Array, forward: bool) -> Array:
+        partition.pulse.beat()
+        x = zeros_like(b)
+        x[...] = b
+        clear_padding(x, len(owned))
+        if forward:
+            sweeps.forward([x], lambda _, chunk, solved: np.copyto(x[chunk], solved))
+        else:
+            sweeps.backward(lambda _, chunk: x[chunk].copy(), [x])
+        clear_padding(x, len(owned))
+        return x
+
+    return solve
+
+
+def _alone(
+    sweep: Callable[[Array, bool], Array], partition: Partition, b: Array, forward: bool
+) -> Array:
+    partition.pulse.beat()
+    return sweep(np.array(b), forward)

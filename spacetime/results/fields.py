@@ -7,6 +7,7 @@ import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.fem.space import Space
+from spacetime.kkt.ensemble import Ensemble
 from spacetime.kkt.solution import Solution
 from spacetime.mesh.shapes import vtk_cells
 from spacetime.model.control import Control
@@ -78,6 +79,8 @@ def field_layouts(solution: Solution) -> dict[str, FieldLayout]:
     layouts = {
         "fields/state": replace(whole, times=at_ends if grid.is_steady else np.r_[0, at_ends])
     }
+    if isinstance(solution.problem, Ensemble):
+        layouts["fields/state_deviation"] = layouts["fields/state"]
     for name, control in zip(control_names(solution.problem), model.controls, strict=True):
         layout = _control_layout(model, control, whole)
         layouts |= dict.fromkeys([f"fields/{name}", *_coefficient_places(model, control)], layout)
@@ -125,6 +128,9 @@ def _all_rows(solution: Solution) -> Iterator[Rows]:
 
     if owned.start == 0 and not grid.is_steady:
         yield "fields/state", 0, of_state(problem.initial_state(solution.u)[:, None])
+        if isinstance(problem, Ensemble):
+            deviation = problem.moments([m.initial_state(solution.u) for m in problem.members])[1]
+            yield "fields/state_deviation", 0, of_state(deviation[:, None])
     for _, place, term in _targets(model):
         if owned.stop == grid.steps and term.terminal_weight:
             yield place, 0, of_state(model.at(term.terminal_target, grid.end)[:, None])
@@ -133,6 +139,9 @@ def _all_rows(solution: Solution) -> Iterator[Rows]:
         first = chunk.steps.start
         count = len(chunk.steps)
         yield "fields/state", first + (not grid.is_steady), of_state(chunk.state[:, :count])
+        if chunk.deviation is not None:
+            deviation = of_state(chunk.deviation[:, :count])
+            yield "fields/state_deviation", first + (not grid.is_steady), deviation
         if solution.q is not None:
             yield "fields/adjoint", first, of_state(chunk.adjoint[:, :count])
         if chunk.multipliers is not None:
@@ -152,5 +161,4 @@ def _all_rows(solution: Solution) -> Iterator[Rows]:
 
 def field_rows(solution: Solution) -> Iterator[Rows]:
     """This rank's rows. All ranks of a slab gather them, and the first has them."""
-    comm = solution.problem.state.layout.comm
-    return (rows for rows in _all_rows(solution) if comm is None or comm.rank == 0)
+    return (rows for rows in _all_rows(solution) if solution.problem.partition.is_first_copy)

@@ -16,6 +16,7 @@ from spacetime.arrays import Array
 from spacetime.kkt.accuracy import StepGauge, relative_error
 from spacetime.kkt.control_space import ControlSpace
 from spacetime.kkt.linearization import Elimination
+from spacetime.kkt.variation import VariationCurvature
 from spacetime.preconditioners.sweeps import Sweeps
 from spacetime.solver.convergence import AT_ROUNDING, OUT_OF_ITERATIONS, Convergence, Monitor
 
@@ -28,7 +29,10 @@ _IDLE_CYCLES = 2
 
 @dataclass
 class _Generation:
-    """Directions, and their products with the Hessian of one linearisation without D."""
+    """Directions, and their products with the Hessian of one linearisation without D.
+
+    That of a total variation is left out too, since it changes so much from step to step.
+    """
 
     owner: object
     directions: list[Array] = field(default_factory=list)
@@ -60,12 +64,18 @@ class Directions:
         return self._controls.comm.sum(stack @ (other.T * self._controls.is_counted).T)
 
     def _around(
-        self, generation: _Generation, shift: Array | None, inner: Callable[[Array], Array]
+        self,
+        generation: _Generation,
+        shift: Array | None,
+        variation: VariationCurvature | None,
+        inner: Callable[[Array], Array],
     ) -> Callable[[Array], Array]:
         P = np.array(generation.directions)
         W = np.array(generation.images)
         if shift is not None:
             W += shift * P
+        if variation:
+            W += np.array([variation.times(direction) for direction in P])
         gram = self.products(P, W.T)
         scale = 1 / np.sqrt(np.abs(gram.diagonal()))
         values, axes = scipy.linalg.eigh(scale[:, None] * (gram + gram.T) / 2 * scale)
@@ -92,7 +102,7 @@ class Directions:
             if self._controls.comm.max(any(moved)):
                 return apply
         for generation in self._generations:
-            apply = self._around(generation, shift, apply)
+            apply = self._around(generation, shift, elimination.linearization.variation, apply)
         return apply
 
 
@@ -184,6 +194,8 @@ class CondensedSolver:
                     break
                 P[count] = z / curvature**0.5
                 W[count] = image / curvature**0.5 + self._shift * P[count]
+                if variation := self._linearization.variation:
+                    image -= variation.times(z) * self._is_free
                 directions.add(self._linearization, P[count].copy(), image / curvature**0.5)
                 length = controls.dot(P[count], r)
                 du += length * P[count]

@@ -28,6 +28,7 @@ FEWEST_MODES = 32
 _MOST_MODES = 400
 _COARSE_OPERATIONS = 2e10  # in one set-up of a learned coarse level
 _NEWTON_VECTORS = 16
+_SAMPLE_BYTES = 2e5  # of Python's objects
 _NONLINEAR_FLOW = 4.5  # measured: the memory of its factors, over that of a linear problem's
 _BYTES_PER_TABLE_BYTE = 5
 
@@ -65,13 +66,14 @@ def sizes_of(case: Case, domain: Domain) -> Sizes:
         nodes = math.prod(2 * n + 1 for n in box) if box else vertices << shape.dimension
         dofs = shape.dimension * nodes + vertices
         return Sizes(dofs, dofs, flow, shape.dimension)
+    components = {"helmholtz": 2, "elasticity": shape.dimension}.get(case.problem.equation, 1)
     is_walled = any(
         entry.dirichlet and entry.on[0].typed.lower() == "all" for entry in case.boundary
     )
     return Sizes(
-        vertices,
-        math.prod(n - 1 for n in box) if box and is_walled else vertices,
-        linear,
+        components * vertices,
+        components * (math.prod(n - 1 for n in box) if box and is_walled else vertices),
+        components**2 * linear,
         shape.dimension,
     )
 
@@ -83,7 +85,9 @@ def _is_everywhere(case: Case) -> bool:
     (control,) = case.controls.values()
     (term,) = case.terms.values()
     is_plain = not (control.constant or control.gradient_cost or control.rate_cost)
-    is_whole = not (control.region or term.region or term.on or term.sensors)
+    is_whole = not (
+        case.problem.is_steady or control.region or term.region or term.on or term.sensors
+    )
     is_tracking = term.quantity == "state" and term.weight > 0 and not term.terminal_weight
     return control.kind == "distributed" and is_plain and is_whole and is_tracking
 
@@ -151,8 +155,23 @@ def _factor_bytes(case: Case, sizes: Sizes, steps: _Steps) -> float:
     return allowance * (16 * held + 40 * entries * (entries < MOST_FACTOR_ENTRIES))
 
 
+def _bytes_with_samples(case: Case, sizes: Sizes, ranks: int) -> float:
+    """Each sample keeps its matrices, its factors and its part of every vector."""
+    steps = _Steps(case.steps, case.steps, case.steps)
+    lanes = LANES if case.time else 1
+    vector = 16.0 * chunk_count(case.steps, lanes) * lanes * sizes.free_dofs
+    matrices = 200.0 * sizes.entries * (case.steps if _varies(case) or not case.is_linear else 1)
+    each = (
+        _SAMPLE_BYTES + _NEWTON_VECTORS * vector + matrices + _factor_bytes(case, sizes, steps) / 3
+    )
+    alone = bytes_per_rank(case.model_copy(update={"uncertain": {}}), sizes, 1)
+    return alone + -(-case.samples // ranks) * each
+
+
 def bytes_per_rank(case: Case, sizes: Sizes, ranks: int) -> float:
     """The peak of the busiest rank."""
+    if case.uncertain:
+        return _bytes_with_samples(case, sizes, ranks)
     options = case.solver
     parts = options.space_ranks
     ranks = min(max(ranks // parts, 1), case.steps)
@@ -216,10 +235,14 @@ def machine_bytes() -> float:
 def require_memory(case: Case, sizes: Sizes, ranks: int, ranks_here: int) -> None:
     """Refuse a case that the ranks on this machine cannot hold."""
     each = bytes_per_rank(case, sizes, ranks)
-    sharing = min(ranks_here, case.steps * case.solver.space_ranks)
+    sharing = min(
+        ranks_here, case.samples if case.uncertain else case.steps * case.solver.space_ranks
+    )
     if each * sharing > (available := machine_bytes()):
+        keys = "uncertain, " * bool(case.uncertain) + "mesh, time.steps"
+        samples = f" in {case.samples:,} samples" * bool(case.uncertain)
         raise InputError(
-            f"mesh, time.steps: {sizes.state_dofs:,} dofs over {case.steps:,} step(s) need about "
+            f"{keys}: {sizes.state_dofs:,} dofs over {case.steps:,} step(s){samples} need about "
             f"{readable(each * sharing)} of memory on this machine ({sharing} rank(s) of "
             f"{readable(each)}), which has {readable(available)}; use fewer cells or steps, or "
             "more machines"

@@ -13,7 +13,7 @@ from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.matching import Matching
 from spacetime.preconditioners.modes import ModeLimits
-from spacetime.preconditioners.relay import SHORTEST_TAIL
+from spacetime.preconditioners.relay import SHORTEST_TAIL, TAIL_DECAY
 from spacetime.preconditioners.state_solver import factors_fit, suits_factors
 from spacetime.solver.low_rank import may_have_low_rank
 from spacetime.solver.memory import (
@@ -28,7 +28,6 @@ MAX_ITERATIONS = 1000
 _WINDOW_MEMORY = 0.1  # the share of a machine that stored directions may take
 _BYTES_PER_SQUARE = 56  # of the coarse level, for each step and each pair of modes
 _MOST_LONG_STEPS = 32
-_TAIL_DECAY = 2.5  # the exponent from which a mode counts as forgotten
 _FEW_SLABS = 4  # up to so many need no coarse level if the matching is robust
 _MATCHED_PATIENCE = 10  # a well matched system is likely to have a solution of high rank
 _COSTLY_PATIENCE = 6  # with limits, new modes cost about as much as so many iterations
@@ -171,7 +170,7 @@ def mode_limits(
             fewest = 12
         elif plan.relays and partition.slabs > _FEW_SLABS:
             per_tail = max(per_slab, state.equation.scales.capacity * state.grid.rate / LANES)
-            rate = max(_TAIL_DECAY * per_tail - 1 / state.s, 0)
+            rate = max(TAIL_DECAY * per_tail - 1 / state.s, 0)
         elif partition.slabs > _FEW_SLABS:
             # With a robust matching, the control damps every mode at the rate 1 / s as well.
             rate = max(rate, np.sqrt(max(4 * per_slab**2 - is_robust / state.s**2, 0)))

@@ -11,8 +11,8 @@ from spacetime.preconditioners.coarse import CoarseLevel
 from spacetime.preconditioners.long_steps import LongStepLevel
 from spacetime.preconditioners.matching import Matching
 from spacetime.preconditioners.modes import smooth_modes
-from spacetime.preconditioners.presb import FactoredPreconditioner
-from spacetime.preconditioners.relay import ModalCarry, Relay
+from spacetime.preconditioners.presb import FactoredPreconditioner, RelayedPreconditioner
+from spacetime.preconditioners.relay import ModalCarry, RelayedSweeps, Slabs
 from spacetime.preconditioners.schur import SlabMinres
 from spacetime.preconditioners.schwarz import Schwarz
 from spacetime.preconditioners.state_solver import StateSolvers
@@ -84,12 +84,16 @@ class Preconditioner:
         elif limits := mode_limits(state, partition, plan, matching.is_robust):
             basis = spaces.smooth = spaces.smooth or CoarseBasis(state, smooth_modes(state, limits))
         self._basis = basis = basis if basis and (plan.learns or basis.count) else None
-        self._levels: list[Schwarz | Relay] = []
+        self._levels: list[Schwarz | RelayedPreconditioner] = []
         if plan.relays:
+            slabs = Slabs(
+                partition.comm, partition.slabs, partition.local_numbers, partition.local_cores
+            )
             carry = None
             if basis and not plan.learns:
-                carry = ModalCarry(state, partition, matching, basis.states, dtype)
-            self._levels.append(Relay(system, partition, dtype, matching, solvers.on, carry))
+                carry = ModalCarry(state, slabs, matching.shift, basis.states, dtype)
+            sweeps = RelayedSweeps(state, slabs, solvers.on, carry, dtype)
+            self._levels.append(RelayedPreconditioner(system, partition, dtype, matching, sweeps))
         else:
             self._levels += _overlapping(system, partition, plan, matching, solvers)
         self.fixed: Operator = self._levels[0].apply

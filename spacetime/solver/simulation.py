@@ -7,6 +7,7 @@ import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.kkt.accuracy import StepGauge
+from spacetime.kkt.ensemble import linearize
 from spacetime.kkt.linearization import Linearization
 from spacetime.kkt.problem import Problem
 from spacetime.solver.steps import sweeps_of
@@ -64,7 +65,7 @@ def simulate(
 
     def relinearised() -> tuple[Array, float]:
         nonlocal linearization
-        linearization = Linearization(problem, y, u)
+        linearization = linearize(problem, y, u)
         try:
             return correction(y)
         except np.linalg.LinAlgError:

@@ -13,11 +13,12 @@ import numpy as np
 from spacetime.arrays import Array
 from spacetime.case.schema import Solver
 from spacetime.kkt.accuracy import StepGauge
+from spacetime.kkt.ensemble import Ensemble, EnsembleLinearization
 from spacetime.kkt.linearization import Elimination, Linearization
 from spacetime.kkt.problem import Problem
 from spacetime.preconditioners.matching import match
 from spacetime.preconditioners.state_solver import is_singular, suits_factors
-from spacetime.preconditioners.sweeps import Sweeps
+from spacetime.preconditioners.sweeps import EnsembleSweeps, Sweeps
 from spacetime.solver.condensed import CondensedSolver, Directions
 from spacetime.solver.convergence import Convergence, Monitor, unobserved
 from spacetime.solver.linear import LinearSolver
@@ -50,6 +51,11 @@ class Step:
 
 def sweeps_of(linearization: Linearization) -> Sweeps:
     """The solver of a linearised state equation, made once."""
+    if isinstance(linearization, EnsembleLinearization):
+        members = linearization.members
+        return linearization.state.shared(
+            "sweeps", lambda: EnsembleSweeps(linearization.problem, map(sweeps_of, members))
+        )
     state = linearization.state
     return state.shared("sweeps", lambda: Sweeps(state, linearization.partition))
 
@@ -144,6 +150,8 @@ class StepSolvers:
         controls = self.problem.model.controls
         if any(c.is_static or c.kind == "coefficient" for c in controls):
             return True
+        if isinstance(self.problem, Ensemble):
+            return True
         if self.options.slab_solver != "auto":
             return False
         if all(control.rate_cost for control in controls):
@@ -156,6 +164,8 @@ class StepSolvers:
             or not suits_factors(state, 1)
         ):
             return False
+        if not state.equation.suits_multigrid:  # no shift makes waves definite
+            return True
         system = elimination.system().local
         is_distributed = system.nodal is not None and system.nodal.is_distributed
         return not is_distributed or match(system, self.problem.partition).shift is None

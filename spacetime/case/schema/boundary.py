@@ -20,14 +20,18 @@ class Boundary(Table):
     robin: Scalar | None = None
     ambient: Components | None = None
     nonlinearity: OfState | None = None
+    absorbing: bool | None = None
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         if self.ambient is not None and self.robin is None:
             raise KeyFault("ambient", "needs robin, the coefficient of transfer to the ambient")
-        is_natural = any(key is not None for key in (self.neumann, self.robin, self.nonlinearity))
+        natural = self.neumann, self.robin, self.nonlinearity, self.absorbing
+        is_natural = any(key is not None for key in natural)
         if is_natural == (self.dirichlet is not None):
-            raise ValueError("give either dirichlet, or any of neumann, robin and nonlinearity")
+            raise ValueError(
+                "give either dirichlet, or any of neumann, robin, nonlinearity and absorbing"
+            )
         return self
 
 

@@ -1,8 +1,10 @@
 """The whole case, and the rules that tie its tables together."""
 
+import math
+from pathlib import Path
 from typing import Annotated, Any, Self
 
-from pydantic import model_validator
+from pydantic import PrivateAttr, model_validator
 
 from spacetime.case.schema.boundary import Boundaries
 from spacetime.case.schema.control import Control, Controls
@@ -13,12 +15,13 @@ from spacetime.case.schema.objective import FLOW_QUANTITIES, Objective, Term
 from spacetime.case.schema.problem import Material, Problem
 from spacetime.case.schema.series import SeriesTable
 from spacetime.case.schema.solver import CheckpointTable, Solver
+from spacetime.case.schema.uncertain import MAX_SAMPLES, Uncertain
 from spacetime.case.table import KeyFault, Table, normal_key, numbered
 from spacetime.case.values import EMPTY, ONE_OR_MANY, Components
 from spacetime.errors import InputError
 
-# The interior penalty and the upwinding depend on these, and are not differentiated.
-_NOT_ESTIMATED_WITH_DG = ("diffusion", "wind", "robin")
+# The interior penalty and the weak boundary terms depend on these, and are not differentiated.
+_NOT_ESTIMATED_WITH_DG = ("diffusion", "robin")
 
 
 class Exact(Table):
@@ -33,6 +36,7 @@ class Case(Table):
 
     parameters: dict[str, Any] = EMPTY
     series: dict[str, SeriesTable] = EMPTY
+    uncertain: dict[str, Uncertain] = EMPTY
     problem: Problem
     material: Annotated[tuple[Material, ...], ONE_OR_MANY] = ()
     mesh: MeshTable
@@ -46,6 +50,13 @@ class Case(Table):
     exact: Exact = EMPTY
     solver: Solver = EMPTY
     checkpoint: CheckpointTable = EMPTY
+    # The tables as given, and their folder, from which each sample's case is read.
+    _source: tuple[Any, Path] | None = PrivateAttr(None)
+
+    @property
+    def samples(self) -> int:
+        """The number of states: the points of the tensor rule over the uncertain parameters."""
+        return math.prod(table.points for table in self.uncertain.values())
 
     @property
     def steps(self) -> int:
@@ -197,6 +208,26 @@ class Case(Table):
             raise KeyFault(key, f"{method} does not support limits or bounds")
         if self.solver.space_ranks > 1:
             raise KeyFault("solver.space_ranks", f"{method} does not support ranks in space")
+        if self.uncertain:
+            raise KeyFault("uncertain", f"{method} does not support uncertain parameters")
+        return self
+
+    @model_validator(mode="after")
+    def _time_suits_equation(self) -> Self:
+        if self.time and self.problem.is_steady:
+            raise KeyFault("time", f'equation = "{self.problem.equation}" is steady; remove [time]')
+        return self
+
+    @model_validator(mode="after")
+    def _samples_are_few(self) -> Self:
+        if self.samples > MAX_SAMPLES:
+            raise KeyFault(
+                "uncertain",
+                f"the tensor rule has {self.samples:,} samples, and the limit is {MAX_SAMPLES:,}; "
+                "give fewer points, or make fewer parameters uncertain",
+            )
+        if self.uncertain and self.solver.space_ranks > 1:
+            raise KeyFault("solver.space_ranks", "with [uncertain], the ranks divide the samples")
         return self
 
     @model_validator(mode="after")
@@ -214,6 +245,11 @@ class Case(Table):
                     "estimate.coefficient",
                     f'{name} cannot be estimated for equation = "convection-diffusion"; '
                     'use "heat", which takes a wind too',
+                )
+            is_elastic = self.problem.equation == "elasticity"
+            if name in (("diffusion", "wind") if is_elastic else ("shear", "bulk")):
+                raise KeyFault(
+                    "estimate.coefficient", f'equation = "{self.problem.equation}" has no {name}'
                 )
             if name == "robin" and all(entry.robin is None for entry in self.boundary):
                 raise KeyFault(

@@ -20,7 +20,7 @@ from spacetime.case.values import (
 )
 from spacetime.errors import suggestion
 
-COEFFICIENTS = ("diffusion", "capacity", "reaction", "robin", "wind")
+COEFFICIENTS = ("diffusion", "capacity", "reaction", "robin", "wind", "shear", "bulk")
 
 
 def _coefficient(given: Any) -> str | tuple[str, ...]:
@@ -79,6 +79,8 @@ class Estimate(Table):
         str | tuple[str, ...], PlainValidator(_coefficient), PlainSerializer(_dump_coefficient)
     ]
     per: Annotated[Literal["node", "material"], ANY_LETTER_CASE] = "node"
+    regularization: Annotated[Literal["h1", "tv"], ANY_LETTER_CASE] = "h1"
+    smoothing: Positive | None = None
     lower: Bounds | None = None
     upper: Bounds | None = None
     truth: Truth | None = None
@@ -105,6 +107,15 @@ class Estimate(Table):
     def supplies_data(self) -> bool:
         """Whether ``sensors`` or ``truth`` takes the place of the objective's target."""
         return self.sensors is not None or self.truth is not None
+
+    @model_validator(mode="after")
+    def _variation_is_of_a_field(self) -> Self:
+        if self.regularization != "tv":
+            if self.smoothing is not None:
+                raise KeyFault("smoothing", 'needs regularization = "tv"')
+        elif self.per != "node":
+            raise KeyFault("regularization", '"tv" needs per = "node": a number has no variation')
+        return self
 
     @model_validator(mode="after")
     def _column_goes_with_sensors(self) -> Self:

@@ -10,8 +10,10 @@ from spacetime.case.table import KeyFault, Table, one_of
 from spacetime.case.values import (
     ANY_LETTER_CASE,
     ONE,
+    ONE_OR_MANY,
     ZERO,
     OfState,
+    Real,
     Scalar,
     ScalarOrTensor,
     Selectors,
@@ -21,14 +23,29 @@ from spacetime.case.values import (
 _EQUATIONS_OF_KEY = {
     "nonlinearity": ("semilinear",),
     "wind": ("heat", "convection-diffusion", "semilinear"),
+    "wavenumber": ("helmholtz",),
+    "absorbing": ("helmholtz",),
+    "shear": ("elasticity",),
+    "bulk": ("elasticity",),
+    "ground": ("heat", "semilinear"),
 }
+_REQUIRED_KEYS = {"helmholtz": ("wavenumber",), "elasticity": ("shear", "bulk")}  # both steady
 
 
 class Problem(Table):
     """The equation, with the coefficients and source of the cells that no material claims."""
 
     equation: Annotated[
-        Literal["heat", "stokes", "convection-diffusion", "semilinear", "burgers", "navier-stokes"],
+        Literal[
+            "heat",
+            "stokes",
+            "convection-diffusion",
+            "semilinear",
+            "burgers",
+            "navier-stokes",
+            "helmholtz",
+            "elasticity",
+        ],
         ANY_LETTER_CASE,
     ]
     capacity: Scalar = ONE
@@ -38,6 +55,15 @@ class Problem(Table):
     source: Data = ZERO
     initial: Data = ZERO
     nonlinearity: OfState | None = None
+    wavenumber: Scalar | None = None
+    shear: Scalar | None = None
+    bulk: Scalar | None = None
+    ground: Annotated[tuple[Real, ...], ONE_OR_MANY] | None = None
+
+    @property
+    def is_steady(self) -> bool:
+        """Whether the equation has no form with a time derivative."""
+        return self.equation in _REQUIRED_KEYS
 
     @property
     def is_flow(self) -> bool:
@@ -47,7 +73,7 @@ class Problem(Table):
     @property
     def is_linear(self) -> bool:
         """Whether the equation is linear in the state."""
-        return self.equation in ("heat", "stokes", "convection-diffusion")
+        return self.equation in ("heat", "stokes", "convection-diffusion", "helmholtz")
 
     def refuse_foreign_keys(self, table: Table, prefix: str = "") -> None:
         """Raise ``KeyFault`` if ``table`` gives a key that this equation does not read."""
@@ -55,6 +81,8 @@ class Problem(Table):
             if getattr(table, key, None) is not None and self.equation not in equations:
                 raise KeyFault(prefix + key, f"needs equation = {one_of(equations)}")
         diffusion = getattr(table, "diffusion", None)
+        if diffusion and diffusion.typed != 1 and self.equation == "elasticity":
+            raise KeyFault(prefix + "diffusion", "an elastic body has shear and bulk in its place")
         if diffusion and STATE in diffusion.variables and self.equation != "semilinear":
             raise KeyFault(
                 prefix + "diffusion", 'depends on s, which needs equation = "semilinear"'
@@ -63,6 +91,9 @@ class Problem(Table):
     @model_validator(mode="after")
     def _keys_suit_equation(self) -> Self:
         self.refuse_foreign_keys(self)
+        for key in _REQUIRED_KEYS.get(self.equation, ()):
+            if getattr(self, key) is None:
+                raise KeyFault(key, f'is required for equation = "{self.equation}"')
         return self
 
 
@@ -76,6 +107,9 @@ class Material(Table):
     wind: Wind | None = None
     source: Data | None = None
     nonlinearity: OfState | None = None
+    wavenumber: Scalar | None = None
+    shear: Scalar | None = None
+    bulk: Scalar | None = None
 
     @model_validator(mode="after")
     def _replaces_something(self) -> Self:

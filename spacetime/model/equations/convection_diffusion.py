@@ -1,13 +1,16 @@
 """Convection-diffusion with symmetric interior penalty DG and upwinding."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
 from spacetime.backends.interface import Coarsening
+from spacetime.case.expression import Node, apply
+from spacetime.case.values import Vector
 from spacetime.errors import InputError
 from spacetime.fem.assembly import (
     LocalMatrices,
@@ -18,11 +21,15 @@ from spacetime.fem.assembly import (
 )
 from spacetime.fem.downwind import sweep_orders
 from spacetime.fem.quadrature import FacetQuadrature, cell_volumes, facet_blocks
+from spacetime.fem.sampling import sample_facets
 from spacetime.fem.space import Space, discontinuous_space
 from spacetime.mesh.mesh import Facets
 from spacetime.model.data import Load, StateSpace, TimeMatrix, mapped, nodal
 from spacetime.model.equation import Equation, Setting, remembered, time_mean
 from spacetime.model.equations import diffusion
+from spacetime.model.forms import Feature, Form, difference, product, total, variable
+
+_FAINT = 1e-6
 
 
 @dataclass(frozen=True)
@@ -34,13 +41,17 @@ class _Side:
     inflow: Array
 
 
+def _facet_order(setting: Setting) -> int:
+    names = "capacity", "diffusion", "wind"
+    return 2 + 2 * any(setting.materials[name].variables - {"t"} for name in names)
+
+
 class _FacetTerms:
     def __init__(self, setting: Setting, space: Space) -> None:
         self._space = space
         self._materials = materials = setting.materials
         self.has_wind = bool(materials["wind"].pieces)
-        names = "capacity", "diffusion", "wind"
-        self._order = 2 + 2 * any(materials[name].variables - {"t"} for name in names)
+        self._order = _facet_order(setting)
         self._volumes = cell_volumes(space.mesh)
 
     def _inflow(self, t: float, side: FacetQuadrature) -> Array:
@@ -102,6 +113,55 @@ class _FacetTerms:
         return graph
 
 
+def _inflow_form(setting: Setting, space: Space, facets: Facets, outside: Facets | Vector) -> Form:
+    """What estimated coefficients change in the upwind flux into the cells of some facets.
+
+    Outside of them lie other cells, or else Dirichlet values.
+    """
+    rule = sample_facets(space, facets, _facet_order(setting))
+    form = setting.form(rule)
+    assert rule.normals is not None
+    normals = [
+        form.datum(f"normal {axis}", partial(lambda values, t: values, values))
+        for axis, values in enumerate(np.moveaxis(rule.normals, -1, 0))
+    ]
+
+    def inflow(value: Callable[..., Node]) -> Node:
+        across = total(product(value("wind", axis), n) for axis, n in enumerate(normals))
+        # With |w| in place of a maximum, the derivative at w = 0 is that of a central flux.
+        return product(0.5, value("capacity"), difference(apply("abs", across), across))
+
+    if isinstance(outside, Facets):
+        form.features["outside"] = Feature(
+            sample_facets(space, outside, _facet_order(setting)).value
+        )
+        other = variable("outside")
+    else:
+        (part,) = outside
+
+        def values(t: float) -> Array:
+            return (rule.value.matrix @ part(space.points, t)).reshape(rule.weights.shape)
+
+        other = form.datum("outside", values, "t" in part.variables)
+    change = difference(inflow(form.coefficient), inflow(form.known))
+    form.add(product(change, difference(form.state(), other)))
+    return form
+
+
+def _inflow_forms(setting: Setting, space: Space) -> list[Form]:
+    has_wind = setting.materials["wind"].pieces or "wind" in setting.unknowns
+    if not (has_wind and setting.unknowns.keys() & {"wind", "capacity"}):
+        return []
+    if setting.conditions.controlled.any():
+        raise InputError(
+            'control.kind: with an estimated transport, "dirichlet" needs equation = "heat"'
+        )
+    left, right = setting.mesh.interior
+    sides: list[tuple[Facets, Facets | Vector]] = [(left, right), (right, left)]
+    sides += [(facets, entry.dirichlet or ()) for entry, facets in setting.conditions.dirichlet]
+    return [_inflow_form(setting, space, *side) for side in sides if len(side[0])]
+
+
 def build(setting: Setting) -> Equation:
     """The equation on a mesh. Dirichlet values are imposed weakly, so all dofs are free."""
     mesh = setting.mesh
@@ -137,6 +197,10 @@ def build(setting: Setting) -> Equation:
         if values := nodal(entry.dirichlet or (), space.points[space.facet_dofs(facets)], 1):
             loads.append(Load(weak_values(facets), values))
     scales = diffusion.scales(setting)
+    if not scales.diffusion:  # for pure transport, a scale that is small beside any other
+        extent = np.ptp(mesh.points, axis=0).max()
+        rate = 1 / (setting.grid.end or 1)
+        scales = replace(scales, diffusion=_FAINT * scales.capacity * extent**2 * rate)
     centres = mesh.points[mesh.cells].mean(axis=1)
     coarsening = Coarsening(
         laplacian=time_mean(within_cells, setting.times) + scales.growth * mass,
@@ -160,4 +224,5 @@ def build(setting: Setting) -> Equation:
         varies=setting.varies,
         symmetric=not terms.has_wind,
         weak_values=weak_values,
+        forms=_inflow_forms(setting, space),
     )

@@ -6,9 +6,18 @@ import numpy as np
 
 from spacetime.arrays import Array, Matrix
 from spacetime.backends.interface import Coarsening
+from spacetime.errors import InputError
 from spacetime.fem.assembly import mass_matrix, stiffness_matrix
-from spacetime.model.data import Load, StateSpace
-from spacetime.model.equation import Scales, Setting, decoupled, remembered, submatrix
+from spacetime.model.data import Load, StateSpace, repeated
+from spacetime.model.equation import (
+    Equation,
+    Scales,
+    Setting,
+    decoupled,
+    remembered,
+    solver_order,
+    submatrix,
+)
 
 
 def scales(setting: Setting) -> Scales:
@@ -65,3 +74,42 @@ def nodal_coarsening(
         points=state.space.points[nodes],
         component=np.zeros(len(nodes), int),
     )
+
+
+def steady_system(
+    setting: Setting,
+    state: StateSpace,
+    stiffness: Matrix,
+    laplacian: Matrix,
+    symmetric: bool = True,
+    suits_multigrid: bool = True,
+) -> Equation:
+    """A steady equation for several continuous components, each coarsened by ``laplacian``."""
+    scalar_mass = mass_matrix(state.space)
+    mass = state.square(scalar_mass)
+    fixed, fixed_values = setting.conditions.fixed(state)
+    imposed = setting.conditions.imposed(state, fixed)
+    nodes = solver_order(scalar_mass, fixed, state.space)
+    if not len(nodes):
+        raise InputError("mesh: every node has a Dirichlet value; use more cells")
+    scalar = nodal_coarsening(state, laplacian, nodes, imposed)
+    coarsening = Coarsening(
+        repeated(scalar.laplacian, state.components),
+        points=np.tile(state.space.points[nodes], (state.components, 1)),
+        component=np.repeat(np.arange(state.components), len(nodes)),
+    )
+    equation = Equation(
+        state=state,
+        mass=mass,
+        inertia=lambda t: mass,
+        stiffness=lambda t: stiffness,
+        free=state.dofs_of(nodes),
+        fixed=fixed,
+        fixed_values=fixed_values,
+        loads=loads(setting, state, mass),
+        coarsening=coarsening,
+        scales=scales(setting),
+        symmetric=symmetric,
+        suits_multigrid=suits_multigrid,
+    )
+    return equation.with_imposed(imposed, setting.grid)

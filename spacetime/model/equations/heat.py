@@ -1,12 +1,28 @@
 """The heat equation, capacity (y' + wind · ∇y) - ∇ · diffusion ∇y + reaction y = f, on Q1 or P1."""
 
-from spacetime.arrays import Matrix
+import numpy as np
+
+from spacetime.arrays import Array, Matrix
 from spacetime.errors import InputError
 from spacetime.fem.assembly import derivative_matrix, mass_matrix
 from spacetime.fem.space import linear_space
-from spacetime.model.data import StateSpace
+from spacetime.model.data import NodalData, StateSpace
 from spacetime.model.equation import Equation, Setting, remembered, solver_order, time_mean
 from spacetime.model.equations import diffusion
+
+
+def _grounded(
+    setting: Setting, state: StateSpace, fixed: Array, values: NodalData | None
+) -> tuple[Array, NodalData | None]:
+    """The Dirichlet dofs and values, with a zero at the node nearest to ``problem.ground``."""
+    ground = setting.materials.tables[0].ground
+    if ground is None:
+        return fixed, values
+    if len(ground) != setting.mesh.dimension:
+        raise InputError(f"problem.ground: needs {setting.mesh.dimension} coordinates")
+    if len(fixed):
+        raise InputError("problem.ground: is for a body without Dirichlet values")
+    return np.linalg.norm(state.space.points - ground, axis=1).argmin(keepdims=True), None
 
 
 def build(setting: Setting) -> Equation:
@@ -21,6 +37,7 @@ def build(setting: Setting) -> Equation:
         return diffusive(t) + derivative_matrix(space, space, setting.materials.transport(t))
 
     fixed, fixed_values = setting.conditions.fixed(state)
+    fixed, fixed_values = _grounded(setting, state, fixed, fixed_values)
     imposed = setting.conditions.imposed(state, fixed)
     free = solver_order(mass, fixed, space)
     if not len(free):
