@@ -262,9 +262,43 @@ def conductivity() -> None:
     grade(pipes, near=0.004, far=0.015, distance=0.05)
 
 
+def obstacle() -> None:
+    """A duct of 8 by 4 by 1 diameters, which a cylinder crosses 2 diameters behind its inlet."""
+    duct = occ.addBox(-2, -2, 0, 8, 4, 1)
+    halves = [occ.addCylinder(0, 0, 0, 0, 0, 1, 0.5, angle=math.pi) for _ in range(2)]
+    for half, turns in zip(halves, (0.5, -0.5), strict=True):
+        occ.rotate([(VOLUME, half)], 0, 0, 0, 0, 0, 1, turns * math.pi)
+    fluid, _ = occ.cut([(VOLUME, duct)], [(VOLUME, half) for half in halves])
+    occ.synchronize()
+    sides: dict[str, list[int]] = {}
+    for _, tag in gmsh.model.getEntities(SURFACE):
+        x, y, z = occ.getCenterOfMass(SURFACE, tag)
+        name = {-2: "inlet", 6: "outlet"}.get(round(x, 6), "walls")
+        if math.hypot(x, y) < 0.5 and math.isclose(z, 0.5):
+            name = "rear" if x > 0 else "front"
+        sides.setdefault(name, []).append(tag)
+    name_groups(VOLUME, {"fluid": [tag for _, tag in fluid]})
+    name_groups(SURFACE, dict(sides))
+    gmsh.option.setNumber("Mesh.MeshSizeExtendFromBoundary", 0)
+    gmsh.model.mesh.setSizeCallback(
+        lambda _, __, x, y, *___: min(0.1 + 0.35 * math.hypot(x, y), 0.9)
+    )
+
+
 GEOMETRIES = {
     draw.__name__: draw
-    for draw in (battery, chip, wafer, mould, microchannel, tumour, room, cylinder, conductivity)
+    for draw in (
+        battery,
+        chip,
+        wafer,
+        mould,
+        microchannel,
+        tumour,
+        room,
+        cylinder,
+        conductivity,
+        obstacle,
+    )
 }
 
 

@@ -7,9 +7,9 @@ from postprocess.markdown import table
 
 # The report's Table 3 at two reduced steps, as ours: outer and linear iterations, and seconds.
 _REPORT = {
-    "elliptic": (["mesh.cells=[31,31,31]", "estimate.sources=['20*cos(pi*x)']"], 28, 10644, 46.3),
+    "neumann": (["mesh.cells=[31,31,31]"], 28, 10644, 46.3),
     "parabolic": ([], 43, 52517, 29.6),
-    "hyperbolic": ([], 19, 10188, 3.9),
+    "transport": ([], 19, 10188, 3.9),
 }
 _SIZES = {
     "elliptic": [[f"mesh.cells={[n - 1] * 3}"] for n in (32, 40, 48)],
@@ -17,17 +17,22 @@ _SIZES = {
     "hyperbolic": [[f"mesh.cells={[n - 1] * 2}", f"time.steps={n}"] for n in (32, 48, 64)],
 }
 _LCL = "solver.optimizer=lcl"
+_REPORT_RTOL = "solver.rtol=0.1"  # against the cost's gradient: about 1e-4 of the first one
 _NEAR = 0.01  # the distance from the converged objective at which TAO and we are compared
-_TAO_SECONDS = 60  # after which TAO is stopped
+_MOST_ITERATIONS = 40
+_TAO_SECONDS = 30  # after which TAO is stopped
 
 
-def _gain(run: Summary, baseline: Summary) -> str:
+def gain(run: Summary, baseline: Summary) -> str:
+    """The time of a baseline's solve over that of a run's, if both converged."""
     if not run["converged"]:
         return "not converged"
-    return f"{baseline['wall'] / run['wall']:.1f}" if baseline["converged"] else "no baseline"
+    ratio = baseline["seconds"]["solve"] / run["seconds"]["solve"]
+    return f"{ratio:.1f}" if baseline["converged"] else "no baseline"
 
 
-def _total(run: Summary, column: str = "linear_iterations") -> int:
+def total(run: Summary, column: str = "linear_iterations") -> int:
+    """The sum of a column of a run's history."""
     return round(sum(run["history"][column]))
 
 
@@ -43,7 +48,7 @@ def lnks() -> str:
     }
     rows = []
     for beta in (1e-2, 1e-4):
-        case = "navier-stokes", "objective.region=all", f"objective.beta={beta}"
+        case = "navier-stokes", "mesh.cells=[8,8]", "objective.region=all", f"objective.beta={beta}"
         runs = {label: product(*case, *own, must_converge=False) for label, own in methods.items()}
         baseline = next(iter(runs.values()))
         rows += [
@@ -51,10 +56,10 @@ def lnks() -> str:
                 f"{beta:g}",
                 label,
                 run["iterations"],
-                _total(run),
+                total(run),
                 f"{run['objective']:.6e}",
-                f"{run['wall']:.1f}",
-                _gain(run, baseline),
+                f"{run['seconds']['solve']:.1f}",
+                gain(run, baseline),
             ]
             for label, run in runs.items()
         ]
@@ -79,10 +84,10 @@ def sqp() -> str:
                 cells,
                 f"{tolerance:g}",
                 run["iterations"],
-                _total(run, "accepted"),
+                total(run, "accepted"),
                 _accepted_to_six_digits(run),
                 f"{run['objective']:.5e}",
-                f"{_total(run) / _total(run, 'systems'):.1f}",
+                f"{total(run) / total(run, 'systems'):.1f}",
                 slides.get((cells, tolerance), ""),
             ]
         )
@@ -94,14 +99,14 @@ def lcl() -> str:
     """LCL on the three estimation problems, with the report's figures in brackets."""
     rows = []
     for name, (settings, outer, linear, seconds) in _REPORT.items():
-        run = product(f"estimate-{name}", _LCL, *settings)
+        run = product(f"estimate-{name}", _LCL, _REPORT_RTOL, *settings, must_converge=False)
         rows.append(
             [
                 name,
                 f"{run['method']['state_variables']:,}",
                 f"{run['method']['design_variables']:,}",
-                f"{run['iterations']} ({outer})",
-                f"{_total(run):,} ({linear:,})",
+                f"{run['iterations']}{'' if run['converged'] else ', not converged'} ({outer})",
+                f"{total(run):,} ({linear:,})",
                 f"{run['wall']:.1f} ({seconds})",
             ]
         )
@@ -141,14 +146,14 @@ def _iterations_to_come_near(run: Summary, optimum: Summary, distance: float) ->
 
 def _as_peer(run: Summary) -> Summary:
     """Our summary with the keys that TAO's has."""
-    return run | {"linear_iterations": _total(run), "seconds": run["seconds"]["solve"]}
+    return run | {"linear_iterations": total(run), "seconds": run["seconds"]["solve"]}
 
 
 def tao() -> str:
     """Our LCL beside TAO's, until each is near the converged objective."""
     case = "estimate-elliptic"
     optimum = product(case, "solver.rtol=1e-8")  # by Newton's method
-    whole = product(case, _LCL)
+    whole = product(case, _LCL, f"solver.max_iterations={_MOST_ITERATIONS}", must_converge=False)
     early = whole
     enough = _iterations_to_come_near(whole, optimum, _NEAR)
     if enough < whole["iterations"]:
@@ -159,7 +164,6 @@ def tao() -> str:
             "jobs.peers.tao", CASES / f"{case}.toml", goal, _TAO_SECONDS
         ),
         f"spacetime, to {_NEAR:.0%}": _as_peer(early),
-        "spacetime, to `rtol`": _as_peer(whole),
     }
     rows = [
         [

@@ -29,9 +29,10 @@ class PointwiseAssembler:
         self._weights = weights
         self._pairs = pairs
         self._shape = int(rows.max()) + 1, int(columns.max()) + 1
-        blocks: dict[tuple[int, int], list[int]] = {}
+        blocks: dict[tuple[int, ...], list[int]] = {}
         for number, pair in enumerate(pairs):
-            blocks.setdefault((pair.test_offset, pair.trial_offset), []).append(number)
+            places = pair.test_offset, pair.trial_offset, id(pair.test.dofs), id(pair.trial.dofs)
+            blocks.setdefault(places, []).append(number)
         self._blocks = list(blocks.values())
         keys = [self._keys(pairs[block[0]], rows, columns) for block in self._blocks]
         entries = np.unique(np.concatenate(keys))
@@ -42,9 +43,9 @@ class PointwiseAssembler:
         self._sums = []
         for block_keys in keys:
             (kept,) = np.nonzero(block_keys >= 0)
-            places = np.searchsorted(entries, block_keys[kept]), kept
+            where = np.searchsorted(entries, block_keys[kept]), kept
             shape = len(entries), len(block_keys)
-            self._sums.append(sp.csr_matrix((np.ones(len(kept)), places), shape))
+            self._sums.append(sp.csr_matrix((np.ones(len(kept)), where), shape))
 
     def _keys(self, pair: Pair, rows: Array, columns: Array) -> Array:
         i = rows[pair.test.dofs + pair.test_offset].astype(np.int64)[:, :, None]

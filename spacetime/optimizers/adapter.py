@@ -21,6 +21,7 @@ from spacetime.optimizers.driver import first_iterate, optimize
 from spacetime.optimizers.method import Method
 from spacetime.optimizers.point import Point, parts
 from spacetime.optimizers.problem import ConstrainedProblem, Linearization
+from spacetime.preconditioners.state_solver import suits_factors
 from spacetime.preconditioners.sweeps import Sweeps, parallel_sweep
 from spacetime.solver.convergence import Convergence, Monitor
 from spacetime.solver.simulation import simulate
@@ -164,7 +165,10 @@ class Adapted(Method):
 
     def __init__(self, problem: Problem, options: Solver, name: str) -> None:
         self._name = name
-        self.constrained = ModelProblem(problem, options.state_solves == "exact")
+        is_exact = options.state_solves == "exact"
+        if options.state_solves == "auto" and name == "lnks":
+            is_exact = suits_factors(problem.state, problem.partition.steps if problem.forms else 1)
+        self.constrained = ModelProblem(problem, is_exact)
         self._iterate = first_iterate(self.constrained)
         y, u = self._iterate.point.x.arrays
         super().__init__(problem, options, self.constrained.whole(u))

@@ -7,18 +7,13 @@ the error of V, so a polynomial sharpens the problem's own approximate solve fir
 """
 
 from collections.abc import Callable
-from functools import partial
-
-import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.krylov.gmres import gmres
-from spacetime.krylov.polynomial import InversePolynomial
 from spacetime.optimizers.point import GMRES_RESTART, Parts, Point, parts
+from spacetime.optimizers.sharpened import Sharpened
 
 _MOST_ITERATIONS = 300  # with a sharp V a system takes a few dozen
-_SOLVE_RTOL = 2e-3  # of the polynomial that sharpens V
-_MOST_TERMS = 40  # of that polynomial, each of which costs an approximate solve
 _ROUNDING = 1e-13  # relative to the right-hand side, the least residual worth asking for
 
 
@@ -30,28 +25,7 @@ class Augmented:
         self._point = point
         self._setting = point.setting
         self._solves = solves
-        self._polynomial = InversePolynomial(
-            partial(self._preconditioned, transposed=False),
-            lambda a, b: self._setting.dot(a, self._setting.problem.state_mass(b)),
-            self._probe(),
-            _SOLVE_RTOL,
-            _MOST_TERMS,
-        )
-
-    def _preconditioned(self, v: Array, transposed: bool) -> Array:
-        return self._point.approximate_solve(self._point.state_product(v, transposed), transposed)
-
-    def _probe(self) -> Array:
-        """Noise in the solver's range. It hides a few bad modes, which are best left to GMRES."""
-        rng = np.random.default_rng(self._setting.comm.rank)
-        return self._preconditioned(rng.standard_normal(self._point.x[0].shape), False)
-
-    def scaled(self, constraint: Array, transposed: bool = False) -> Array:
-        """V, or its transpose, times a residual of the state equation."""
-        return self._polynomial.times(
-            partial(self._preconditioned, transposed=transposed),
-            self._point.approximate_solve(constraint, transposed),
-        )
+        self.scaled = Sharpened(point)
 
     def jacobian(self, step: Parts) -> Array:
         """The scaled constraint's derivative V c_x, times a step."""

@@ -25,7 +25,9 @@ class LBFGS:
         if curvature > 0:
             self._pairs.append((step, change, curvature))
             if self._rescale:
-                self._scale = curvature / self._setting.gradient_norm(change) ** 2
+                # The longer of Barzilai and Borwein's two steps: most of the spectrum lies near β.
+                square = self._setting.dot(step, self._setting.problem.control_mass(step))
+                self._scale = square / curvature
 
     def forget(self) -> None:
         """Drop all steps, as after a failed line search."""

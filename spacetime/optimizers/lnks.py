@@ -8,6 +8,7 @@ fails too, by quasi-Newton reduced SQP.
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -19,12 +20,14 @@ from spacetime.krylov.qmr import symmetric_qmr
 from spacetime.optimizers.lbfgs import LBFGS
 from spacetime.optimizers.line_search import backtrack
 from spacetime.optimizers.point import Iterate, Parts, Point, parts
+from spacetime.optimizers.reduced_space import PAIRS, Action, ReducedSpace
 from spacetime.optimizers.rsqp import ReducedSteps
 
 _MOST_KRYLOV = 400  # iterations of QMR in one step; a truncated step is still of use
 _MOST_RESTARTS = 10  # of QMR after a breakdown
 _LOOSEST_FORCING = 0.03  # the relative error of a Newton step far from the solution
 _TIGHTEST_FORCING = 1e-4  # and near it
+_FULL_ACCURACY = 1e-7  # of a step that is not truncated
 _NEGLIGIBLE_PART = 1e-8  # of the step's largest part: a smaller one is not resolved for itself
 _NEGLIGIBLE_STEP = 1e-4  # of the iterate: it stands in for the largest part of a smaller step
 _TANGENT_RTOL = 1e-3  # only the sign of the curvature along the tangent matters
@@ -34,18 +37,6 @@ _PENALTY_MARGIN = 4  # over the least penalty that gives descent, and the most b
 _NEWTON = 0
 _GAUSS_NEWTON = 1
 _REDUCED_SQP = 2
-Action = Callable[[Parts], Parts]
-
-
-def _reduced_space(point: Point, bfgs: LBFGS) -> Action:
-    """The factors of quasi-Newton reduced SQP, with approximate state solves."""
-
-    def apply(r: Parts) -> Parts:
-        dp = point.approximate_solve(r[0], transposed=True)
-        du = bfgs.solve(r[1] - point.adjoint(dp)[1])
-        return parts(point.approximate_solve(r[2] - point.jacobian(point.of_control(du))), du, dp)
-
-    return apply
 
 
 @dataclass(frozen=True)
@@ -100,7 +91,9 @@ class _Curvature:
         return dot(tangent, self(tangent)) >= 0
 
 
-def _newton_step(iterate: Iterate, hessian: Action, precondition: Action, forcing: float) -> Parts:
+def _newton_step(
+    iterate: Iterate, hessian: Action, precondition: ReducedSpace, forcing: float
+) -> Parts:
     """The step in state, control and multiplier, by QMR.
 
     It stops when the estimated error of each of the three is ``forcing`` times its size. A solve
@@ -128,6 +121,7 @@ def _newton_step(iterate: Iterate, hessian: Action, precondition: Action, forcin
         )
 
     b = -1.0 * parts(*point.lagrangian_gradient(iterate.p).arrays, point.constraint)
+    precondition.learn(b, forcing)
     flat = _Flat(b)
     system = LinearSystem(flat.operator(kkt), flat.operator(precondition), setting.comm)
     x = 0 * flat.join(b)
@@ -175,33 +169,26 @@ def _search(iterate: Iterate, newton: Parts, penalty: float) -> tuple[float, flo
     return length, penalty
 
 
-def _learn_curvature(bfgs: LBFGS, point: Point, hessian: Action, du: Array) -> None:
-    """Give the preconditioner the approximate reduced Hessian's product with a control step."""
-    tangent = parts(-point.approximate_solve(point.jacobian(point.of_control(du))), du)
-    curved = hessian(tangent)
-    through_state = point.adjoint(point.approximate_solve(curved[0], transposed=True))[1]
-    bfgs.update(du, curved[1] - through_state)
-
-
 def lnks(iterate: Iterate, options: Solver) -> Iterator[dict[str, float]]:
     """Move ``iterate`` by one LNKS step for each item, which holds the step's length and kind."""
     setting = iterate.point.setting
-    bfgs = LBFGS(setting, options.history, rescale=False)
+    bfgs = LBFGS(setting, PAIRS, rescale=False)
     fallback = ReducedSteps(iterate, options.history)
     penalty = 0.0
     forcing = _LOOSEST_FORCING
     while True:
         point = iterate.point
-        precondition = _reduced_space(point, bfgs)
         length = 0.0
         for kind in (_NEWTON, _GAUSS_NEWTON):
-            hessian = _Curvature(point, iterate.p if kind == _NEWTON else 0 * iterate.p)
-            newton = _newton_step(iterate, hessian, precondition, forcing)
+            multiplier = iterate.p if kind == _NEWTON else 0 * iterate.p
+            hessian = _Curvature(point, multiplier)
+            precondition = ReducedSpace(point, partial(point.hessian, multiplier), bfgs)
+            wanted = forcing if options.truncated else _FULL_ACCURACY
+            newton = _newton_step(iterate, hessian, precondition, wanted)
             step = parts(newton[0], newton[1])
             if hessian.is_positive(step):
                 length, penalty = _search(iterate, newton, penalty)
             if length:
-                _learn_curvature(bfgs, point, hessian, step[1])
                 break
         else:
             kind = _REDUCED_SQP

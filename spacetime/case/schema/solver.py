@@ -23,7 +23,7 @@ class Solver(Table):
     petsc_options: str = ""
     optimizer: Annotated[Literal["lnks", "sqp", "lcl", "rsqp"], ANY_LETTER_CASE] | None = None
     preconditioner: Annotated[Literal["schwarz", "reduced-space"], ANY_LETTER_CASE] = "schwarz"
-    state_solves: Annotated[Literal["approximate", "exact"], ANY_LETTER_CASE] = "approximate"
+    state_solves: Annotated[Literal["auto", "multigrid", "exact"], ANY_LETTER_CASE] = "auto"
     truncated: bool = True
     linear_rtol: Fraction = 1e-2
     solve_rtols: tuple[Fraction, Fraction, Fraction, Fraction] = (1e-3, 1e-3, 1e-4, 1e-4)
