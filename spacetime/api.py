@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from spacetime.arrays import Array
 from spacetime.case.loading import CaseLike, load_case, naming
-from spacetime.case.schema import Solver
+from spacetime.case.schema import Case, Solver
 from spacetime.case.table import validate
 from spacetime.errors import InputError, is_on_every_rank
 from spacetime.kkt.assembled import AssembledKKT, assemble
@@ -154,11 +154,17 @@ def solve_matrices(
         return run_case(case, ranks, Request(path, keep_fields=True, matrices=matrices.model))
 
 
+def _require_beta(case: Case) -> None:
+    if case.objective and case.objective.rms:
+        raise InputError("objective.rms: one KKT system needs a beta in its place")
+
+
 def assemble_kkt(case: CaseLike, overrides: Mapping[str, Any] | None = None) -> AssembledKKT:
     """The optimality system of a small linear case as a sparse 3 x 3 block matrix."""
     with naming(case), ExitStack() as closing:
         loaded = load_case(case, overrides)
         loaded.require_optimization()
+        _require_beta(loaded)
         model = build_model(loaded, steady_state)
         if not model.is_linear or loaded.uncertain:
             raise InputError("problem.equation: only a linear control problem is one KKT system")
@@ -180,6 +186,7 @@ def petsc_system(
             with ranks.together():
                 loaded = load_case(case, overrides)
                 loaded.require_optimization()
+                _require_beta(loaded)
                 if working_ranks(loaded, ranks.size) < ranks.size:
                     raise InputError("time.steps: is fewer than the ranks in time")
             partition = closing.enter_context(rank_grid(loaded, ranks))
@@ -240,5 +247,6 @@ def check_derivatives(
         ExitStack() as closing,
     ):
         case.require_optimization()
+        case = case.with_beta(1.0) if case.objective and case.objective.rms else case
         built = build_problem(case, Domain(case.mesh), partition, closing)
         return checker.check_derivatives(ModelProblem(built))

@@ -157,11 +157,21 @@ def _validated_model(case: Case, domain: Domain) -> Model:
     return model
 
 
-def optimization(case: Case, problem: Problem) -> Method:
-    """The method that a case asks for."""
+def optimization(case: Case, problem: Problem, earlier: Method | None = None) -> Method:
+    """The method that a case asks for. It starts where an ``earlier`` one for another β ended."""
+    method = _method(case, problem, earlier)
+    if earlier:
+        known = earlier.unknowns
+        for name, unknown in method.unknowns.items():
+            for steps in unknown.pieces() if name in known else ():
+                unknown.write(steps, known[name].read(steps))
+    return method
+
+
+def _method(case: Case, problem: Problem, earlier: Method | None) -> Method:
     name = case.optimizer
     if name is None or (name == "lnks" and case.solver.preconditioner == "schwarz"):
-        return Newton(problem, case.solver)
+        return Newton(problem, case.solver, earlier.spaces if isinstance(earlier, Newton) else None)
     from spacetime.optimizers.adapter import Adapted
 
     return Adapted(problem, case.solver, name)

@@ -5,7 +5,8 @@ import signal
 import time
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +19,7 @@ from spacetime.interruptions import Schedule
 from spacetime.kkt.ensemble import Ensemble
 from spacetime.kkt.exact_errors import coefficient_errors, exact_errors
 from spacetime.kkt.problem import Problem
-from spacetime.kkt.solution import Solution, evaluate_objective
+from spacetime.kkt.solution import Solution
 from spacetime.mesh.domain import Domain
 from spacetime.model.model import Model
 from spacetime.optimizers.method import Method
@@ -26,18 +27,20 @@ from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.partition import Partition
 from spacetime.parallel.pulse import Pulse
 from spacetime.preparation import build_problem, optimization, rank_grid, simulation, working_ranks
+from spacetime.results.assessment import assess
 from spacetime.results.fields import field_layouts, field_rows
 from spacetime.results.layout import local_fields
 from spacetime.results.report import Report
 from spacetime.solver.convergence import Convergence, Monitor, unobserved
 from spacetime.solver.memory import peak_megabytes, require_memory, sizes_of
+from spacetime.tuning import tune
 
 if TYPE_CHECKING:
     from spacetime.results.checkpoint import Checkpoint
 
 log = logging.getLogger(__name__)
 
-_ACTIVE = 10  # times rtol: how near to a limit the state is where that counts as active
+_ACTIVE = 10  # times rtol: how near to a limit or a bound a value is where that counts as active
 QUIET_SECONDS = 5.0  # the longest that an iteration goes without a sign of life
 
 
@@ -96,12 +99,22 @@ def run_case(case: Case, world: Communicator, request: Request) -> Report:
 
 
 def _iterate(
-    method: Method, request: Request, checkpoint: "Checkpoint | None", resumes: bool
+    method: Method,
+    earlier: Convergence | None,
+    request: Request,
+    checkpoint: "Checkpoint | None",
+    resumes: bool,
 ) -> Convergence:
+    """Run a method. It continues the history of an ``earlier`` solve, or else of the checkpoint."""
     schedule = request.schedule
     comm = method.problem.partition.everyone
 
-    convergence = checkpoint.restore(method.unknowns) if checkpoint and resumes else Convergence()
+    if earlier:
+        convergence = replace(earlier, converged=False, residual=1.0)
+    else:
+        convergence = (
+            checkpoint.restore(method.unknowns) if checkpoint and resumes else Convergence()
+        )
     last_shown = time.monotonic()
     inner = 0
 
@@ -176,6 +189,21 @@ def _method(case: Case, problem: Problem, request: Request) -> Method:
     return optimization(case, problem)
 
 
+def _first_beta(case: Case, request: Request) -> float | None:
+    """``objective.beta``. Without it, a search starts from 1, and a replay takes the result's."""
+    objective = case.objective
+    if objective is None or objective.rms is None:
+        return objective.beta if objective else None
+    if not request.simulate:
+        return 1.0
+    if request.control is None:
+        return None
+    from spacetime.results.reader import open_result  # h5py is slow to import
+
+    with open_result(request.control) as result:
+        return result.summary["beta"]
+
+
 def _checkpoint(
     case: Case, comm: Communicator, request: Request
 ) -> tuple["Checkpoint | None", bool]:
@@ -202,7 +230,10 @@ def _run(
     comm = partition.everyone
     output = request.output
     checkpoint, resumes = _checkpoint(case, comm, request)
-    problem = build_problem(case, domain, partition, closing, request.matrices)
+    beta = _first_beta(case, request)
+    problem = build_problem(
+        case.with_beta(beta) if beta else case, domain, partition, closing, request.matrices
+    )
     method = _method(case, problem, request)
     layouts = field_layouts(method.solution()) if output or request.keep_fields else {}
     if output:
@@ -219,11 +250,19 @@ def _run(
     log.info("%s", ", ".join(f"{key} = {value}" for key, value in _choices(method).items()))
     ready = time.perf_counter()
 
-    convergence = _iterate(method, request, checkpoint, resumes)
-    choices = _choices(method)
+    solve = partial(_iterate, request=request, checkpoint=checkpoint, resumes=resumes)
+    search = {}
+    if case.objective and case.objective.rms and not request.simulate:
+        del method  # it served for the layout of the fields
+        method, convergence, beta, search["beta_trials"] = tune(case, problem, solve)
+    else:
+        convergence = solve(method, None)
+    choices = _choices(method) | search
     solution = method.solution() if convergence.converged else method.consistent_solution()
     del method  # its vectors would add to the peak
-    objective = evaluate_objective(solution)
+    controls = {key: table.model_dump(warnings=False) for key, table in case.controls.items()}
+    assessment = assess(solution, controls, _ACTIVE * case.solver.rtol)
+    objective = assessment.objective
     seconds = {"setup": comm.max(ready - started), "solve": comm.max(time.perf_counter() - ready)}
     report = Report(
         converged=convergence.converged,
@@ -245,13 +284,19 @@ def _run(
         output=str(output) if output else None,
         history=convergence.table,
         rms=objective.rms[0] if objective.rms else None,
+        beta=beta,
+        terms=assessment.terms,
+        controls=assessment.controls,
+        sensors=assessment.sensors,
         estimates=_estimates(solution),
-        limits=problem.limits.report(solution.y, _ACTIVE * case.solver.rtol),
+        limits=solution.problem.limits.report(solution.y, _ACTIVE * case.solver.rtol),
         reason=convergence.reason,
     )
     if output:
         tables = {k: v for k, v in resolved(case).items() if k != "mesh" or not request.matrices}
-        write_result(output.resolve(), comm, layouts, field_rows(solution), report, tables)
+        write_result(
+            output.resolve(), comm, layouts, field_rows(solution), report, tables, assessment.arrays
+        )
         if checkpoint and convergence.converged:
             checkpoint.discard()
     if request.keep_fields:

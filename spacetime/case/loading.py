@@ -70,6 +70,20 @@ def _overridden(table: Any, path: list[str], value: Any, key: str) -> Any:
     return changed
 
 
+def _with_replaced(tables: Mapping[str, Any], overrides: Mapping[str, Any]) -> Mapping[str, Any]:
+    """An override of ``objective.rms`` replaces the file's ``beta``, and the other way round."""
+    given = {normal_key(key) for key in overrides} & {"objective.beta", "objective.rms"}
+    objective = next((v for k, v in tables.items() if normal_key(k) == "objective"), None)
+    if len(given) != 1 or not isinstance(objective, Mapping):
+        return overrides
+    other = "beta" if given == {"objective.rms"} else "rms"
+    return (
+        {f"objective.{other}": None, **overrides}
+        if other in map(normal_key, objective)
+        else overrides
+    )
+
+
 def _named_entries(tables: Mapping[str, Any], table: str) -> Mapping[str, Any]:
     """A table whose keys the user names, before validation."""
     given: Any = next((value for key, value in tables.items() if normal_key(key) == table), {})
@@ -130,7 +144,7 @@ def load_case(case: CaseLike, overrides: Mapping[str, Any] | None = None) -> Cas
         tables = case if isinstance(case, Mapping) else read_toml(Path(case))
         folder = Path() if isinstance(case, Mapping) else Path(case).parent
         declared = _named_entries(tables, "parameters")
-        for key, value in (overrides or {}).items():
+        for key, value in _with_replaced(tables, overrides or {}).items():
             tables = _overridden(tables, re.findall(r"[^.\[\]]+", key) or [key], value, key)
         loaded = _validated(tables, folder, _means(tables))
         _refuse_idle_parameters(tables, declared)
@@ -181,7 +195,9 @@ def sample(case: Case, number: int) -> Iterator[tuple[Case, float]]:
         values[name] = float(points[place])
         weight *= float(weights[place])
     try:
-        yield _validated(*case._source, values), weight
+        own = _validated(*case._source, values)
+        beta = case.objective and case.objective.beta
+        yield own.with_beta(beta) if beta else own, weight
     except InputError as error:
         where = ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
         error.args = (f"{error}, in the sample {where}",)

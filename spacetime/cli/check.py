@@ -13,6 +13,7 @@ from spacetime.cli.progress import progress
 from spacetime.cli.summary import aligned
 from spacetime.mesh.description import Description, describe
 from spacetime.mesh.domain import Domain
+from spacetime.model.inventory import inventory
 from spacetime.parallel.communicator import Communicator
 from spacetime.preparation import validated_model, working_ranks
 from spacetime.sizes import readable
@@ -48,10 +49,37 @@ def _mesh_rows(mesh: Description, domain: Domain) -> dict[str, str]:
         f"{_MEASURES[dimension]} {mesh.volume:.6g}",
         "bounding box": " x ".join(f"[{low:.6g}, {high:.6g}]" for low, high in spans),
     }
-    for name, size in mesh.cell_groups.items():
-        rows[f"cells '{name}'"] = f"{_MEASURES[dimension]} {size:.6g}"
-    for name, size in mesh.facet_groups.items():
-        rows[f"facets '{name}'"] = f"{_MEASURES[dimension - 1]} {size:.6g}"
+    rows |= _group_rows("cells", mesh.cell_groups, _MEASURES[dimension])
+    return rows | _group_rows("facets", mesh.facet_groups, _MEASURES[dimension - 1])
+
+
+def _group_rows(kind: str, groups: dict[str, float], measure: str) -> dict[str, str]:
+    """A group's number follows its name, and shares its row."""
+    rows: dict[str, str] = {}
+    named = ""
+    named_size = None
+    for name, size in groups.items():
+        if name.isdecimal() and size == named_size:
+            rows[named] += f"  (number {name})"
+            named_size = None
+            continue
+        named = f"{kind} '{name}'"
+        named_size = None if name.isdecimal() else size
+        rows[named] = f"{measure} {size:.6g}"
+    return rows
+
+
+def _content_rows(facts: dict[str, Any], dimension: int) -> dict[str, str]:
+    rows = {}
+    for material in facts["materials"]:
+        where = f" on {', '.join(material['region'])}" if material["region"] else ""
+        parts = [f"{_MEASURES[dimension]} {material['size']:.6g}{where}"]
+        for name, value in list(material.items())[3:]:
+            parts.append(f"{name} " + " to ".join(dict.fromkeys(f"{x:.6g}" for x in value)))
+        rows[material["material"]] = "; ".join(parts)
+    for load in facts["loads"]:
+        when = "" if load["time"] is None else f" at its largest, near t = {load['time']:.6g}"
+        rows[load["key"]] = "integral " + ", ".join(f"{x:.6g}" for x in load["integral"]) + when
     return rows
 
 
@@ -71,9 +99,11 @@ def _facts(case: Case, domain: Domain, ranks: int, ranks_here: int | None) -> di
         < machine_bytes()
     )
     counts = sizes.state_dofs, sizes.state_dofs, 3 * case.steps * sizes.state_dofs
+    contents: dict[str, Any] = {"materials": [], "loads": []}
     if is_buildable:
         model = validated_model(case, domain)
         counts = model.equation.size, model.control_dofs, model.unknowns
+        contents = inventory(case, model)
     state_dofs, control_dofs, unknowns = counts
     unknowns += (case.samples - 1) * 2 * case.steps * state_dofs
     return {
@@ -88,6 +118,7 @@ def _facts(case: Case, domain: Domain, ranks: int, ranks_here: int | None) -> di
         "memory_per_rank_mb": each / 1e6,
         "memory_mb": (working * each + (ranks - working) * INTERPRETER) / 1e6,
         "data_checked": is_buildable,
+        **contents,
     }
 
 
@@ -116,6 +147,7 @@ def execute(options: Namespace) -> int:
                 ),
                 "equation": facts["equation"],
                 **_mesh_rows(mesh, domain),
+                **_content_rows(facts, len(mesh.lower)),
                 "dofs": f"{facts['state_dofs']:,} state, {facts['control_dofs']:,} control",
                 "steps": f"{facts['steps']:,} in {facts['slabs']} slab(s)",
                 "unknowns": f"{facts['unknowns']:,}",

@@ -87,14 +87,26 @@ def _parser() -> argparse.ArgumentParser:
 
     inspect = command("inspect", "summarise a result file")
     plot = command("plot", "draw a result file", False)
-    for reader in (inspect, plot):
+    export = command("export", "write amplitudes, or a field at some points, as CSV", False)
+    for reader in (inspect, plot, export):
         reader.add_argument("result", type=Path, metavar="RESULT.h5")
-    plot.add_argument("-o", "--output", type=Path, metavar="FILE", help="a .gif file is animated")
-    plot.add_argument("--times", nargs="+", metavar="T", help="default: three, up to the end")
-    plot.add_argument(
-        "--fields", nargs="+", metavar="NAME", help="default: targets, state, controls"
+    export.add_argument("-o", "--output", type=Path, metavar="FILE.csv", help="default: RESULT.csv")
+    export.add_argument(
+        "--field", metavar="NAME", help="default: the amplitudes, or with --at the state"
     )
-    plot.add_argument("--slice", metavar="AXIS=PLACE", help="in 3D; default: the middle of z")
+    export.add_argument(
+        "--at", action="append", default=[], metavar="X,Y,Z", help="a point; may be repeated"
+    )
+    plot.add_argument("-o", "--output", type=Path, metavar="FILE", help="a .gif file is animated")
+    plot.add_argument(
+        "--times", nargs="+", metavar="T", help="default: three at which something happens"
+    )
+    plot.add_argument(
+        "--fields", nargs="+", metavar="NAME", help="default: an overview of the whole result"
+    )
+    plot.add_argument(
+        "--slice", metavar="AXIS=PLACE", help="in 3D; default: through the observed region"
+    )
     plot.add_argument("--history", action="store_true", help="draw the residuals instead")
 
     study = command("study", "run a scaling study or a sweep; run it again to continue it")
@@ -108,6 +120,15 @@ def _parser() -> argparse.ArgumentParser:
     init = command("init", "write a shipped case to NAME.toml, or list the shipped cases", False)
     init.add_argument("name", nargs="?", metavar="NAME")
     return parser
+
+
+def _joined(arguments: Sequence[str]) -> list[str]:
+    """argparse would take a point such as -0.1,0.2 for a flag."""
+    joined: list[str] = []
+    for word in arguments:
+        is_point = joined[-1:] == ["--at"] and not word.startswith("--")
+        joined.append(f"{joined.pop()}={word}" if is_point else word)
+    return joined
 
 
 def _abort_other_ranks(status: int) -> None:
@@ -140,7 +161,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
     A failure on some ranks only aborts the others, so that none is left waiting.
     """
-    options = _parser().parse_args(arguments)
+    options = _parser().parse_args(_joined(sys.argv[1:] if arguments is None else arguments))
     limit_threads()
     leave_slurm_shell()
     try:

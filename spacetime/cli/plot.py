@@ -6,7 +6,8 @@ from pathlib import Path
 
 from spacetime.cli.main import SUCCESS
 from spacetime.errors import InputError
-from spacetime.plots.panels import DPI, history_figure, plot_fields
+from spacetime.plots.panels import history_figure, plot_fields
+from spacetime.plots.style import DPI
 from spacetime.results.names import beside
 from spacetime.results.reader import open_result
 from spacetime.results.storage import partial_name, storing

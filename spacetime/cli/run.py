@@ -28,6 +28,8 @@ def _require_result(path: Path) -> None:
 
 
 def _not_converged(report: Report, rtol: float) -> str:
+    if report.residual <= rtol:  # the last solve did converge, but not to what was asked
+        return f"NOT CONVERGED: {report.reason}"
     notice = f"NOT CONVERGED: the residual is {report.residual:.2g} and solver.rtol is {rtol:.2g}"
     return f"{notice}; {report.reason}" if report.reason else notice
 

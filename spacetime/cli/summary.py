@@ -3,6 +3,9 @@
 from collections.abc import Mapping
 from typing import Any
 
+_MOST_ROWS = 12  # of amplitudes, and of sensors
+_LONGEST_NAME = 24
+
 
 def aligned(rows: Mapping[str, str]) -> str:
     """Two columns: each name, padded to one width, and its text."""
@@ -23,9 +26,50 @@ def _objective_rows(summary: Mapping[str, Any]) -> dict[str, str]:
     for part in ("tracking", "terminal", "control"):
         if summary[f"{part}_cost"] != 0 or part == "control":
             rows[f"  {part}"] = number(summary[f"{part}_cost"])
-    if has_rms:
+    if "beta_trials" in summary["method"]:
+        rows["beta"] = (
+            f"{number(summary['beta'], 4)}, from {summary['method']['beta_trials']} solves"
+        )
+    if has_rms and not summary["terms"]:  # a result of an earlier release
         rows["rms miss"] = number(summary["rms"], 6)
+    for position, term in enumerate(summary["terms"]):
+        label = f"rms miss of {term['term']}" if position else "rms miss"
+        of = "" if term["quantity"] in ("state", "sensors") else f", in the {term['quantity']}"
+        rows[label] = f"{number(term['rms'], 6)}; the largest is {number(term['largest'], 4)}{of}"
     return rows
+
+
+def _control_rows(summary: Mapping[str, Any]) -> dict[str, str]:
+    rows = {}
+    spent = "energy" if summary["steps"] > 1 else "total"
+    for position, control in enumerate(summary["controls"][:_MOST_ROWS], 1):
+        facts = [f"{number(control['min'], 4)} to {number(control['max'], 4)}"]
+        if control["energy"] is not None:
+            facts.append(f"{spent} {number(control['energy'], 4)}")
+        if control["on_bound"]:
+            facts.append(f"on a bound for {control['on_bound']:.0%}")
+        name = control["amplitude"] or ""
+        name = name if len(name) <= _LONGEST_NAME else f"amplitude {position}"
+        label = f"{control['control']} {name}" if name else f"{control['control']} values"
+        rows[label + " " * (label in rows)] = ", ".join(facts)
+    return rows | _rest("amplitudes", summary["controls"])
+
+
+def _sensor_rows(sensors: list[dict[str, Any]]) -> dict[str, str]:
+    """The worst first."""
+    rows = {}
+    for sensor in sorted(sensors, key=lambda sensor: -(sensor["rms"] or 0))[:_MOST_ROWS]:
+        label = f"sensor at ({', '.join(f'{x:.4g}' for x in sensor['point'])})"
+        rows[label + " " * (label in rows)] = (
+            f"rms residual {number(sensor['rms'], 3)}, mean {number(sensor['mean'], 3)}, "
+            f"largest {number(sensor['largest'], 3)}"
+        )
+    return rows | _rest("sensors", sensors)
+
+
+def _rest(what: str, entries: list[Any]) -> dict[str, str]:
+    more = len(entries) - _MOST_ROWS
+    return {f"other {what}": f"{more:,} more, which --json lists"} if more > 0 else {}
 
 
 def _error_rows(errors: Mapping[str, float | None]) -> dict[str, str]:
@@ -60,7 +104,7 @@ def summary_rows(summary: Mapping[str, Any]) -> dict[str, str]:
     }
     if summary["reason"]:
         rows["note" if summary["converged"] else "reason"] = summary["reason"]
-    rows |= _objective_rows(summary)
+    rows |= _objective_rows(summary) | _control_rows(summary) | _sensor_rows(summary["sensors"])
     rows |= {limit["limit"]: _activity(limit) for limit in summary["limits"]}
     for name, values in summary["estimates"].items():
         rows[f"estimated {name}"] = ", ".join(number(value, 6) for value in values)

@@ -49,6 +49,7 @@ class Ensemble(Problem):
     ) -> None:
         """``members`` are this rank's part of so many samples."""
         vars(self).update(vars(mean), gain_diagonal=mean.gain_diagonal, partition=partition)
+        self.mean = mean
         self.members = members
         self.samples = samples
         self.weights = [mean.scaling.weight / member.scaling.weight for member in members]

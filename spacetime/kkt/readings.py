@@ -46,6 +46,10 @@ class Readings:
         by_step = unpack(at_sensors, len(self._partition.owned))
         return self._partition.everyone.sum(self._in_time @ by_step.ravel())
 
+    def misses(self, y: Array, change: Array) -> Array:
+        """The state less each reading, if controls ``change`` the initial state. Collective."""
+        return self.sample(y) + self.offset + self.from_initial @ change
+
     def matrix(self) -> Matrix:
         """That of ``sample``, for a state that is ordered by step."""
         return self._in_time @ sp.kron(sp.identity(len(self._partition.owned)), self._sensors)

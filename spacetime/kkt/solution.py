@@ -1,6 +1,6 @@
 """State, controls and adjoint on all dofs and in the units of the case, and the objective."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -146,14 +146,20 @@ class _Squares:
         return float(values[own] @ (self._matrix @ values)[own]) / 2
 
 
-def _misses(model: Model, term: FieldTerm, squares: _Squares, chunk: Chunk) -> Array:
+def miss_of(model: Model, term: FieldTerm, chunk: Chunk) -> Array:
+    """The state less the target, on all dofs. Without a weight, that is the terminal target."""
+    if not term.weights.any():
+        return chunk.state - model.at(term.terminal_target, model.grid.end)[:, None]
+    if term.target is None:
+        return chunk.state
+    return np.subtract(chunk.state, term.target(model.grid.state_times(chunk.lanes)), order="C")
+
+
+def _costs(model: Model, term: FieldTerm, squares: _Squares, chunk: Chunk, miss: Array) -> Array:
     """A chunk's part of a term's tracking cost and of its terminal cost."""
     grid = model.grid
     parts = np.zeros(2)
     if term.weights.any():
-        miss = chunk.state
-        if term.target:
-            miss = np.subtract(miss, term.target(grid.state_times(chunk.lanes)), order="C")
         is_used = np.arange(len(chunk.lanes)) < len(chunk.steps)
         parts[0] = squares.weighted(miss, is_used * term.weights[chunk.lanes])
     if term.terminal_weight and chunk.steps.stop == grid.steps:
@@ -182,10 +188,20 @@ def _expected(solution: Solution) -> Objective:
     return Objective(tracking, terminal, cost, np.sqrt(squares).tolist())
 
 
-def evaluate_objective(solution: Solution) -> Objective:
-    """The objective in the units of the case. Collective."""
+def evaluate_objective(
+    solution: Solution, watch: Callable[[Chunk, list[Array]], None] | None = None
+) -> Objective:
+    """The objective in the units of the case. Collective.
+
+    ``watch`` sees each chunk with the miss of each field term, which spares it a pass of its own.
+    """
     problem = solution.problem
     if isinstance(problem, Ensemble):
+        for chunk in solution.chunks() if watch else ():
+            assert watch is not None
+            watch(
+                chunk, [miss_of(problem.model, term, chunk) for term in problem.model.field_terms]
+            )
         return _expected(solution)
     model = solution.model
     terms = model.field_terms
@@ -193,9 +209,12 @@ def evaluate_objective(solution: Solution) -> Objective:
     matrices = {id(m): m for m in [term.matrix for term in terms] + plain if m is not None}
     squares = {key: _Squares(model, matrix) for key, matrix in matrices.items()}
     parts = np.zeros((len(terms) + 1, 2))
-    for chunk in solution.chunks() if matrices else ():
+    for chunk in solution.chunks() if matrices or watch else ():
+        misses = [miss_of(model, term, chunk) for term in terms]
+        if watch:
+            watch(chunk, misses)
         for row, term in enumerate(terms):
-            parts[row] += _misses(model, term, squares[id(term.matrix)], chunk)
+            parts[row] += _costs(model, term, squares[id(term.matrix)], chunk, misses[row])
         for number, matrix in enumerate(plain):
             parts[-1, 0] += _plain_cost(model, number, squares[id(matrix)], chunk)
     initial = problem.initial_state(solution.u)
@@ -212,10 +231,9 @@ def evaluate_objective(solution: Solution) -> Objective:
         measure = float(model.equation.layout.sum(term.measure))
         rms[id(term)] = float(np.sqrt(2 * max(mean, 0) / measure))
     for readings in problem.readings:
-        misses = readings.sample(solution.y) + readings.offset
-        misses += readings.from_initial @ (initial - problem.initial_state(None))
-        tracking += readings.term.weight / 2 * np.mean(misses**2)
-        rms[id(readings.term)] = float(np.sqrt(np.mean(misses**2)))
+        errors = readings.misses(solution.y, initial - problem.initial_state(None))
+        tracking += readings.term.weight / 2 * np.mean(errors**2)
+        rms[id(readings.term)] = float(np.sqrt(np.mean(errors**2)))
     cost = parts[-1, 0]
     if solution.u is not None:
         cost = problem.scaling.objective * problem.controls.cost(solution.u)

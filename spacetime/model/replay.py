@@ -5,41 +5,15 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.spatial import cKDTree
 
 from spacetime.arrays import Array, Matrix
 from spacetime.errors import InputError
 from spacetime.fem.locate import sampling_up_to_wall
 from spacetime.fem.space import space_of_cells
+from spacetime.fem.surface import SAME, from_surface
 from spacetime.hdf5 import open_hdf5, reading
 from spacetime.model.control import Control
 from spacetime.model.time_grid import TimeGrid
-
-_SLACK = 0.5  # of a facet: two meshes of one surface do not cover quite the same points
-_CANDIDATES = 8  # facets that are tried for each point
-_SAME = 1e-9
-
-
-def _from_surface(stored: Array, facets: Array, points: Array) -> tuple[Matrix, Array]:
-    """Linear interpolation at the nearest point of some facets, and which points are near them."""
-    if facets.shape[1] == 4:
-        facets = np.r_[facets[:, :3], facets[:, [0, 2, 3]]]
-    corners = stored[facets]
-    count = min(_CANDIDATES, len(facets))
-    near = cKDTree(corners.mean(axis=1)).query(points, count)[1].reshape(len(points), count)
-    origins = corners[near, 0]
-    edges = corners[near, 1:] - origins[:, :, None]
-    along = ((points[:, None] - origins)[:, :, None] @ np.linalg.pinv(edges))[:, :, 0]
-    weights = np.maximum(np.concatenate([1 - along.sum(-1, keepdims=True), along], axis=-1), 0)
-    weights /= weights.sum(axis=-1, keepdims=True)
-    nearest = np.einsum("pcv,pcvd->pcd", weights, corners[near])
-    distances = np.linalg.norm(nearest - points[:, None], axis=-1)
-    best = np.arange(len(points)), distances.argmin(axis=1)
-    sizes = np.linalg.norm(np.ptp(corners[near[best]], axis=1), axis=-1)
-    is_found = distances[best] <= _SLACK * sizes + _SAME * np.abs(stored).max()
-    indptr = facets.shape[1] * np.arange(len(points) + 1)
-    entries = weights[best].ravel(), facets[near[best]].ravel(), indptr
-    return sp.csr_matrix(entries, (len(points), len(stored))), is_found
 
 
 def _transfer(group: Any, control: Control) -> Matrix:
@@ -57,7 +31,7 @@ def _transfer(group: Any, control: Control) -> Matrix:
     stored = group["points"][()]
     if (
         stored.shape == points.shape
-        and np.abs(stored - points).max() <= _SAME * np.abs(points).max()
+        and np.abs(stored - points).max() <= SAME * np.abs(points).max()
     ):
         return sp.identity(len(points), format="csr")
     cells = group["cells"][()]
@@ -67,7 +41,7 @@ def _transfer(group: Any, control: Control) -> Matrix:
     matrix, is_found = (
         sampling_up_to_wall(space, points, support.space.mesh, True)[:2]
         if space
-        else _from_surface(stored, cells, points)
+        else from_surface(stored, cells, points)
     )
     if not is_found.any():
         raise InputError(f"lies nowhere near {control.key}")
@@ -81,7 +55,7 @@ def _shares(stored: Array, control: Control, grid: TimeGrid, row: int) -> Array:
     if control.is_static:
         return np.full(len(stored), 1 / len(stored))
     ends = (stored[1] - stored[0]) * np.arange(1, len(stored) + 1)
-    if ends[-1] < grid.end * (1 - _SAME):
+    if ends[-1] < grid.end * (1 - SAME):
         raise InputError(f"ends at t = {ends[-1]:.6g}, and this case at {grid.end:.6g}")
     if control.kind == "dirichlet":
         place = np.interp(control.times[row], stored, np.arange(len(stored))).round(9)

@@ -1,5 +1,6 @@
 """The terms of the objective as the solver sees them. Matrices have a column for every dof."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from spacetime.arrays import Array, Matrix
@@ -19,6 +20,11 @@ class FieldTerm:
     terminal_weight: float = 0.0
     terminal_target: NodalData | None = None
     observed: Array | None = None  # the nodes of its cells or facets
+    volumes: Array | None = None  # the integral there of each one's basis function
+    corners: Array | None = None  # the nodes at the corners of its facets
+    quantity: str = "state"
+    # For a quantity of derivatives: from the dofs to its parts, whose squares add up, at points.
+    make_parts: Callable[[], list[Matrix]] | None = None
 
 
 @dataclass(frozen=True, eq=False)

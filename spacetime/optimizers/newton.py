@@ -26,6 +26,7 @@ from spacetime.optimizers.method import Method
 from spacetime.optimizers.quadratic import Observer, QuadraticProgram, Work
 from spacetime.solver.convergence import AT_ROUNDING, OUT_OF_ITERATIONS, Convergence, Monitor
 from spacetime.solver.plan import MAX_ITERATIONS
+from spacetime.solver.preconditioner import CoarseSpaces
 from spacetime.solver.simulation import simulate
 from spacetime.solver.steps import Step, StepSolvers
 
@@ -58,9 +59,13 @@ def _follows_from_adjoint(problem: Problem) -> bool:
 class Newton(Method):
     """The default method."""
 
-    def __init__(self, problem: Problem, options: Solver) -> None:
+    def __init__(
+        self, problem: Problem, options: Solver, spaces: CoarseSpaces | None = None
+    ) -> None:
+        """``spaces`` may come from a problem on the same dofs."""
         model = problem.model
-        self._solvers = StepSolvers(problem, options)
+        self.spaces = spaces or CoarseSpaces()
+        self._solvers = StepSolvers(problem, options, self.spaces)
         self._is_one_solve = model.is_linear and not model.has_inequalities
         self._solver = self._solvers(linearize(problem)) if self._is_one_solve else None
         is_implied = self._solver and self._solver.schwarz and _follows_from_adjoint(problem)

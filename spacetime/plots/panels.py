@@ -1,36 +1,35 @@
-"""Pictures of a result file. Only the rows that are shown are read."""
+"""Chosen fields at chosen times, as a picture or an animation. Only those rows are read."""
 
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.animation import PillowWriter
 from matplotlib.figure import Figure
 
-from spacetime.arrays import Array
 from spacetime.errors import InputError
-from spacetime.plots.sections import Plane, Section, choose_plane
+from spacetime.plots.curves import draw_numbers
+from spacetime.plots.fields import Drawable, observed
+from spacetime.plots.overview import eventful_times, observed_points, overview_figure
+from spacetime.plots.sections import Plane, choose_plane
+from spacetime.plots.style import DPI, SETTINGS
+from spacetime.plots.views import View, shared_colours
 from spacetime.results.reader import StoredResult
 
-DPI = 110
 _ANIMATION_DPI = 80
 _FRAMES_PER_SECOND = 10
 _MOST_FRAMES = 60
 _STILL_TIMES = 3
-_MOST_CURVES = 12  # more would hide each other, so they are drawn against their number instead
 _LEAST_RESIDUAL = 1e-17  # stands for zero on a logarithmic axis
 _TIME_SLACK = 1e-4  # relative; lets the end time be typed with the digits that a title shows
-_SIGNED_SHARE = 0.1  # of the range on each side of zero, from which the colours diverge
-_ARROWS_ACROSS = 9  # the longest arrow fits so many times into a panel's width
-_MOST_ELONGATION = 10  # beyond it a domain is stretched to fill its panel
-_MARGIN = 0.05  # of the range, above and below a curve
 # In inches: a panel with its colour bar, its picture alone, and its title with the axis labels.
-_PANEL_WIDTH = 3.7
-_PICTURE_WIDTH = 2.6
-_LABEL_HEIGHT = 0.6
+_PANEL_WIDTH = 4.2
+_PICTURE_WIDTH = 2.9
+_LABEL_HEIGHT = 0.85
 _CAPTION_HEIGHT = 0.3
-_PANEL_ASPECTS = (0.3, 1.2)
+_PANEL_ASPECTS = (0.4, 1.0)
 
 
 def history_figure(result: StoredResult) -> Figure:
@@ -61,6 +60,12 @@ def _colour_scale(name: str) -> str:
     return f"coefficient_{rest}" if kind in ("truth", "coefficient") else name
 
 
+def _drawable(result: StoredResult, name: str) -> Drawable:
+    """A target is shown only where it is observed."""
+    kind, _, number = name.removeprefix("terminal_").partition("_")
+    return observed(result, int(number or 1), result[name]) if kind == "target" else result[name]
+
+
 class Panels:
     """Fields side by side, each with one colour scale over all the times shown."""
 
@@ -69,111 +74,47 @@ class Panels:
     ) -> None:
         self._result = result
         self._plane = plane
-        self._sections = {name: Section(result[name], plane) for name in names}
-        extremes: dict[str, list[float]] = {_colour_scale(name): [] for name in names}
-        for name, section in self._sections.items():
-            shown = np.concatenate([section.magnitudes(t).ravel() for t in times])
-            shown = shown[np.isfinite(shown)]
-            if len(shown):
-                extremes[_colour_scale(name)] += [shown.min(), shown.max()]
-        self._limits = {
-            scale: (min(values, default=0.0), max(values, default=0.0))
-            for scale, values in extremes.items()
+        self._names = names
+        has_arrows = result.case["problem"]["equation"] != "helmholtz"
+        self._views = {
+            name: View(_drawable(result, name), plane, has_arrows)
+            for name in names
+            if result[name].points is not None
         }
+        scales: dict[str, list[View]] = {}
+        for name, view in self._views.items():
+            scales.setdefault(_colour_scale(name), []).append(view)
+        self._styles = {scale: shared_colours(views, times) for scale, views in scales.items()}
 
     def size(self, rows: int) -> tuple[float, float]:
         """The width and height, in inches, of a figure with that many rows of panels."""
         height = _LABEL_HEIGHT + _PICTURE_WIDTH * np.clip(self._plane.aspect, *_PANEL_ASPECTS)
-        return _PANEL_WIDTH * len(self._sections), rows * height + _CAPTION_HEIGHT
+        return _PANEL_WIDTH * len(self._names), rows * height + _CAPTION_HEIGHT
 
-    def _draw(self, axes: Any, name: str, t: float) -> Any:
-        """Returns what a colour bar should explain, if anything."""
-        section = self._sections[name]
-        plane = self._plane
-        field = section.field
-        low, high = self._limits[_colour_scale(name)]
-        nearest = field.times[np.abs(field.times - t).argmin()]
-        title = name.replace("_", " ")
-        if len(field.times) > 1:
-            title += f", t = {nearest:.4g}"
-        axes.set_title(title, parse_math=False)
-        if section.is_curve:
-            entry = "material" if "estimate" in self._result.case else "amplitude"
-            _curves(axes, section, nearest, entry)
-            return None
-        values = section.magnitudes(t)
-        if len(plane.axes) == 1:
-            axes.plot(
-                section.points[:, 0], values, "-" if section.is_sampled else "o", clip_on=False
-            )
-            margin = _MARGIN * (high - low) or 1
-            axes.set(xlabel="x", xlim=plane.extent, ylim=(low - margin, high + margin))
-            return None
-        style: dict[str, Any] = {"vmin": low, "vmax": high}
-        if min(-low, high) > _SIGNED_SHARE * (high - low):
-            reach = max(-low, high)
-            style = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
-        if section.is_sampled:
-            drawn = axes.imshow(
-                values.reshape(plane.shape).T, origin="lower", extent=plane.extent, **style
-            )
-        else:
-            drawn = axes.scatter(*section.points.T, c=values, s=22, clip_on=False, **style)
-        if field.values.ndim == 3 and high > 0:
-            places, arrows = section.arrows(t)
-            width = plane.extent[1] - plane.extent[0]
-            axes.quiver(
-                *places.T,
-                *arrows.T,
-                color="w" if section.is_sampled else "k",
-                angles="xy",
-                scale_units="x",
-                scale=_ARROWS_ACROSS * high / width,
-            )
-        horizontal, vertical = ("xyz"[axis] for axis in plane.axes)
-        axes.set(xlabel=horizontal, ylabel=vertical, xlim=plane.extent[:2], ylim=plane.extent[2:])
-        is_compact = 1 / _MOST_ELONGATION < plane.aspect < _MOST_ELONGATION
-        axes.set_aspect("equal" if is_compact else "auto")
-        return drawn
+    def _draw_numbers(self, axes: Any, name: str, times: Sequence[float]) -> None:
+        field = self._result[name]
+        values = field.values[()].reshape(len(field.times), -1)
+        labels = self._result.labels(name)
+        labels = (
+            labels if len(labels) == values.shape[1] else [*map(str, range(1, values.shape[1] + 1))]
+        )
+        draw_numbers(axes, name.replace("_", " "), field.times, values, labels)
+        for t in times if (values != values[0]).any() else ():
+            axes.axvline(t, color="0.6", linestyle=":")
 
     def draw(self, figure: Figure, times: Sequence[float]) -> None:
         """Fill the figure with a column for each field and a row for each time."""
-        grid = figure.subplots(len(times), len(self._sections), squeeze=False)
-        for column, name in zip(grid.T, self._sections, strict=True):
-            for axes, t in zip(column, times, strict=True):
-                if drawn := self._draw(axes, name, t):
-                    figure.colorbar(drawn, cax=axes.inset_axes((1.04, 0, 0.04, 1)))
-        notes = [self._plane.caption, "" if self._result.converged else "NOT CONVERGED"]
-        if any(notes):
-            figure.suptitle(", ".join(filter(None, notes)))
-
-
-def _curves(axes: Any, section: Section, t: float, entry: str) -> None:
-    """Draw numbers that have no place in space. ``entry`` says what each of them belongs to."""
-    field = section.field
-    count = field.values.shape[1]
-    if count > _MOST_CURVES:
-        axes.plot(field.at(t))
-        axes.set_xlabel("dof")
-        return
-    labels = [str(number) for number in range(1, count + 1)]
-    if field.values.ndim == 3:
-        labels = [f"{label}{axis}" for label in labels for axis in "xyz"[: field.values.shape[2]]]
-    values = field.values[()].reshape(len(field.times), -1)
-    if len(field.times) == 1:
-        axes.bar(labels, values[0])
-        axes.set_xlabel(entry)
-    else:
-        for label, curve in zip(labels, values.T, strict=True):
-            axes.plot(field.times, curve, label=f"{entry} {label}")
-        axes.axvline(t, color="0.6", linestyle=":")
-        axes.set_xlabel("t")
-        axes.legend(fontsize="small")
-
-
-def _default_times(stored: Array, count: int) -> Array:
-    rows = np.linspace(0, len(stored) - 1, count + 1)[1:].round().astype(int)
-    return stored[np.unique(rows)]
+        grid = figure.add_gridspec(len(times), len(self._names))
+        for column, name in enumerate(self._names):
+            if name not in self._views:  # its curves hold all times
+                self._draw_numbers(figure.add_subplot(grid[:, column]), name, times)
+                continue
+            view = self._views[name]
+            for row, t in enumerate(times):
+                axes = figure.add_subplot(grid[row, column], projection=view.projection)
+                view.draw(axes, name.replace("_", " "), t, self._styles[_colour_scale(name)])
+        if not self._result.converged:
+            figure.suptitle("NOT CONVERGED")
 
 
 def default_fields(result: StoredResult) -> list[str]:
@@ -193,6 +134,20 @@ def default_fields(result: StoredResult) -> list[str]:
     return [name for name in usual if name in result.fields]
 
 
+def _shown_times(
+    result: StoredResult, times: Sequence[float] | None, is_animated: bool
+) -> list[float]:
+    stored = result["state"].times
+    for t in times or ():
+        if not 0 <= t <= stored[-1] * (1 + _TIME_SLACK):
+            raise InputError(f"--times: {t:g} is outside the result's times, 0 to {stored[-1]:g}")
+    if times or not is_animated:
+        return list(times or eventful_times(result, _STILL_TIMES))
+    rows = np.linspace(0, len(stored) - 1, _MOST_FRAMES + 1)[1:].round().astype(int)
+    return stored[np.unique(rows)].tolist()
+
+
+@rc_context(SETTINGS)
 def plot_fields(
     result: StoredResult,
     path: Path,
@@ -202,21 +157,21 @@ def plot_fields(
 ) -> None:
     """Draw the named fields at the given times to ``path``; a GIF file gets an animation.
 
-    ``cut`` places the slice through a 3D mesh. Whatever is not given has a default.
+    ``cut`` places the slice through a 3D mesh. Without names and times it is the overview.
     """
+    is_animated = path.suffix.lower() == ".gif"
+    if not (names or times or is_animated):
+        overview_figure(result, cut).savefig(path, dpi=DPI)
+        return
     names = names or default_fields(result)
     for name in names:
         if name not in result.fields:
             raise InputError(
                 f"--fields: there is no '{name}'; there are: {', '.join(result.fields)}"
             )
-    stored = result["state"].times
-    is_animated = path.suffix.lower() == ".gif"
-    shown = list(times or _default_times(stored, _MOST_FRAMES if is_animated else _STILL_TIMES))
-    for t in shown:
-        if not 0 <= t <= stored[-1] * (1 + _TIME_SLACK):
-            raise InputError(f"--times: {t:g} is outside the result's times, 0 to {stored[-1]:g}")
-    panels = Panels(result, names, shown, choose_plane(result["state"].points, cut))
+    shown = _shown_times(result, times, is_animated)
+    plane = choose_plane(result["state"].points, cut, observed_points(result))
+    panels = Panels(result, names, shown, plane)
     figure = Figure(figsize=panels.size(1 if is_animated else len(shown)), layout="constrained")
     if not is_animated:
         panels.draw(figure, shown)

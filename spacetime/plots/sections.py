@@ -9,11 +9,14 @@ from spacetime.arrays import Array
 from spacetime.errors import InputError
 from spacetime.fem.locate import sampling_matrix
 from spacetime.fem.space import space_of_cells
-from spacetime.results.reader import Field
+from spacetime.plots.fields import Drawable, lengths
 
-_PIXELS = 220  # along the longer side, about the resolution of a panel
-_FEWEST_PIXELS = 40  # across a thin domain
+_PIXELS = 300  # along the longer side, about the resolution of a panel
+_FEWEST_PIXELS = 80  # across a thin domain
 _ARROWS = 15  # along the longer side
+_GAP = 0.15  # of an extent
+_MARGIN = 0.15  # of a part's size, around it
+_SMALL = 0.2  # the share of the plane below which a part is enlarged
 _CURVE_ASPECT = 0.8  # of the panel of a field in one dimension
 
 
@@ -42,6 +45,19 @@ class Plane:
         """Where the slice lies, or nothing if there is none."""
         return f"slice at {'xyz'[self.cut[0]]} = {self.cut[1]:.4g}" if self.cut else ""
 
+    def around(self, points: Array) -> "Plane":
+        """The part of the plane near some points. A slice that misses them is moved to them."""
+        cut = self.cut
+        if cut and not points[:, cut[0]].min() <= cut[1] <= points[:, cut[0]].max():
+            cut = cut[0], middle(points, cut[0])
+        low = points[:, self.axes].min(axis=0)
+        high = points[:, self.axes].max(axis=0)
+        margin = _MARGIN * (high - low).max()
+        whole = np.reshape(self.extent, (-1, 2))
+        ends = np.clip(np.c_[low - margin, high + margin], whole[:, :1], whole[:, 1:])
+        is_small = 0 < np.prod(np.ptp(ends, axis=1) / np.ptp(whole, axis=1)) < _SMALL
+        return Plane(self.axes, tuple(ends.ravel().tolist()) if is_small else self.extent, cut)
+
     def pixels(self) -> Array:
         """The centres of the pixels, ``[pixel, dimension]`` in all the dimensions of the mesh."""
         ends = np.reshape(self.extent, (-1, 2))
@@ -53,21 +69,35 @@ class Plane:
         return np.insert(points, self.cut[0], self.cut[1], axis=1) if self.cut else points
 
 
-def choose_plane(points: Array | None, text: str | None) -> Plane:
-    """The plane over the points' bounding box. In 3D, ``text`` such as ``z=0.5`` places it."""
+def middle(points: Array, axis: int) -> float:
+    """The middle of some points along an axis, or the nearest of them if it falls in a gap."""
+    along = points[:, axis]
+    centre = (along.min() + along.max()) / 2
+    nearest = along[np.abs(along - centre).argmin()]
+    return float(centre if abs(nearest - centre) < _GAP * np.ptp(along) else nearest)
+
+
+def choose_plane(points: Array | None, text: str | None, through: Array | None = None) -> Plane:
+    """The plane over the points' bounding box. In 3D, ``text`` such as ``z=0.5`` places it.
+
+    What the text leaves open is chosen so that the plane passes through the middle of the points
+    ``through``, across their thinnest direction.
+    """
     points = np.array([[0.0], [1.0]]) if points is None else points
     low = points.min(axis=0)
     high = points.max(axis=0)
     cut = None
     if len(low) == 3:
+        through = points if through is None else through
+        thinnest = "xyz"[2 - int(np.argmin(np.ptp(through, axis=0)[::-1]))]
         given = re.fullmatch(
             r"([xyz])(?:=([-+]?[0-9]*\.?[0-9]+(?:e[-+]?[0-9]+)?))?",
-            (text or "z").lower().replace(" ", ""),
+            (text or thinnest).lower().replace(" ", ""),
         )
         if not given:
             raise InputError(f"--slice: expected an axis and a place, such as z=0.5, not '{text}'")
         axis = "xyz".index(given[1])
-        cut = axis, float(given[2] or (low[axis] + high[axis]) / 2)
+        cut = axis, float(given[2] or middle(through, axis))
         if not low[axis] <= cut[1] <= high[axis]:
             raise InputError(f"--slice: {given[1]} runs from {low[axis]:g} to {high[axis]:g}")
     elif text:
@@ -77,52 +107,29 @@ def choose_plane(points: Array | None, text: str | None) -> Plane:
 
 
 class Section:
-    """A field on a plane.
+    """A field with cells of the mesh's own dimension, sampled at the pixels of a plane."""
 
-    One with cells is sampled at the pixels, and one on facets is shown at its nodes. One without
-    points, such as amplitudes, is a curve and has no values here.
-    """
-
-    def __init__(self, field: Field, plane: Plane) -> None:
+    def __init__(self, field: Drawable, plane: Plane) -> None:
+        assert field.points is not None and field.cells is not None
+        space = space_of_cells(field.points, field.cell_type or "", field.cells)
+        assert space is not None
         self.field = field
         self._plane = plane
-        points = field.points
-        cells = field.cells
-        self.is_curve = points is None
-        self.is_sampled = False
-        self.points = np.zeros((0, 2))
-        self._nodes = np.zeros(0, int)
-        if points is None:
-            return
-        space = None if cells is None else space_of_cells(points, field.cell_type or "", cells)
-        if space:
-            self.is_sampled = True
-            self.points = plane.pixels()[:, plane.axes]
-            self._matrix, self._is_inside = sampling_matrix(space, plane.pixels())
-        else:
-            self._nodes = np.arange(len(points))
-            if plane.cut:
-                distances = np.abs(points[:, plane.cut[0]] - plane.cut[1])
-                reach = np.ptp(points, axis=0).max() / np.sqrt(len(points))
-                self._nodes = np.flatnonzero(distances <= distances.min() + reach)
-            self.points = points[self._nodes][:, plane.axes]
+        self.points = plane.pixels()[:, plane.axes]
+        self._matrix, self._is_inside = sampling_matrix(space, plane.pixels())
 
     def _values(self, t: float) -> Array:
-        if not self.is_sampled:
-            return np.zeros(0) if self.is_curve else self.field.at(t)[self._nodes]
         values = self._matrix @ self.field.at(t)
         values[~self._is_inside] = np.nan
         return values
 
     def magnitudes(self, t: float) -> Array:
         """At each point the value, or a vector's length, at the stored time nearest to t."""
-        values = self._values(t)
-        return values if values.ndim == 1 else np.linalg.norm(values, axis=1)
+        return lengths(self._values(t))
 
     def arrows(self, t: float) -> tuple[Array, Array]:
         """A thinned set of points, and the components of a vector field in the plane there."""
-        chosen = np.arange(len(self.points))
-        if self.is_sampled:
-            gap = _PIXELS // _ARROWS
-            chosen = chosen.reshape(self._plane.shape)[gap // 2 :: gap, gap // 2 :: gap].ravel()
+        gap = _PIXELS // _ARROWS
+        numbers = np.arange(len(self.points)).reshape(self._plane.shape)
+        chosen = numbers[gap // 2 :: gap, gap // 2 :: gap].ravel()
         return self.points[chosen], self._values(t)[chosen][:, self._plane.axes]

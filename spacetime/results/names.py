@@ -1,6 +1,8 @@
-"""The names of the files that go with a result."""
+"""The names of the files that go with a result, and of its amplitudes."""
 
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 
 def beside(result: Path, ending: str) -> Path:
@@ -10,3 +12,19 @@ def beside(result: Path, ending: str) -> Path:
     """
     is_hdf5 = result.suffix.lower() in (".h5", ".hdf5")
     return result.parent / f"{result.stem if is_hdf5 else result.name}{ending}"
+
+
+def amplitude_names(table: Mapping[str, Any]) -> list[str]:
+    """The name of each amplitude of a control, from its table as plain data."""
+
+    def place(entry: Any) -> str:
+        return " + ".join(map(str, entry)) if isinstance(entry, list | tuple) else str(entry)
+
+    shapes = [f"shape {k}" for k in range(1, len(table.get("shapes") or ()) + 1)]
+    places = [*(table.get("regions") or ()), *(table.get("surfaces") or ())]
+    return shapes + [place(entry) for entry in places]
+
+
+def as_text(text: str) -> str:
+    """A cell of a CSV file that no spreadsheet takes for a formula."""
+    return f"'{text}" if text.lstrip(" ").startswith(tuple("=+-@\t\r")) else text

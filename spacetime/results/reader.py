@@ -11,6 +11,7 @@ import h5py
 from spacetime.arrays import Array
 from spacetime.errors import InputError
 from spacetime.hdf5 import open_hdf5, reading
+from spacetime.results.names import amplitude_names
 from spacetime.results.report import FORMAT_VERSION
 
 
@@ -94,8 +95,10 @@ class StoredResult:
         self.summary: dict[str, Any] = json.loads(file["summary"][()])
         # Files of the first release lack these keys.
         self.summary.setdefault("rms", None)
+        self.summary.setdefault("beta", self.case.get("objective", {}).get("beta"))
         self.summary.setdefault("estimates", {})
-        self.summary.setdefault("limits", [])
+        for key in "limits", "terms", "controls", "sensors":
+            self.summary.setdefault(key, [])
         self.summary.setdefault("reason", "")
         self.summary["seconds"] = {k: float(v[()]) for k, v in file["timings"].items()}
         self.simulated = bool(self.summary["method"].get("simulated"))
@@ -118,6 +121,25 @@ class StoredResult:
     def names(self, kind: str) -> list[str]:
         """The fields of one kind: ``names("control")`` has ``control`` or each ``control_NAME``."""
         return [name for name in self.fields if name == kind or name.startswith(f"{kind}_")]
+
+    def assessment(self, name: str) -> dict[str, Array]:
+        """The arrays of one group of ``/assessment``; none if the file has no such group."""
+        group = self._file.get(f"assessment/{name}", {})
+        return {key: dataset[()] for key, dataset in group.items()}
+
+    def control_table(self, name: str) -> dict[str, Any]:
+        """The table of the case that describes a stored control; empty for a design."""
+        tables = self.case.get("control", [])
+        for table in tables if isinstance(tables, list) else [tables]:
+            if name in ("control", f"control_{table.get('name') or 'control'}"):
+                return table
+        return {}
+
+    def labels(self, name: str) -> list[str]:
+        """A name for each column of a field without points, such as amplitudes."""
+        count = self.fields[name].values.shape[1]
+        names = amplitude_names(self.control_table(name)) if name.startswith("control") else []
+        return names if len(names) == count else [str(k) for k in range(1, count + 1)]
 
     def __getitem__(self, name: str) -> Field:
         return self.fields[name]

@@ -54,6 +54,10 @@ class Report:
     history: dict[str, list[float]] = field(default_factory=dict, repr=False)
     fields: dict[str, LocalField] = field(default_factory=dict, repr=False)
     rms: float | None = None  # the first term's root-mean-square miss
+    beta: float | None = None  # that of [objective], given or found
+    terms: list[dict[str, Any]] = field(default_factory=list)  # how far each is missed
+    controls: list[dict[str, Any]] = field(default_factory=list)  # of each, or each amplitude
+    sensors: list[dict[str, Any]] = field(default_factory=list, repr=False)
     estimates: dict[str, list[float]] = field(default_factory=dict)  # by coefficient and material
     limits: list[dict[str, Any]] = field(default_factory=list)  # where and when each is active
     reason: str = ""  # why a solve that did not converge stopped, and what to try

@@ -86,11 +86,13 @@ def write_result(
     rows: Iterable[Rows],
     report: Report,
     case: Mapping[str, Any],
+    assessment: Mapping[str, Any] | None = None,
 ) -> None:
     """Write a result file and the XDMF file beside it. Collective.
 
     ``layouts`` has each field by its place in the file, such as ``fields/state``, and ``rows``
-    yields this rank's values. Sets the report's time for writing.
+    yields this rank's values. ``assessment`` has small arrays by their places in that group. Sets
+    the report's time for writing.
     """
     started = time.perf_counter()
 
@@ -101,6 +103,8 @@ def write_result(
         _describe_fields(file, layouts)
         file["case"] = json.dumps(case, indent=1)
         file["summary"] = json.dumps(report.summary(), indent=1)
+        for place, values in (assessment or {}).items():
+            file[f"assessment/{place}"] = values
         history = file.create_group("history")
         for name, values in report.history.items():
             history[name] = np.asarray(values, np.float64)

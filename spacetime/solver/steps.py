@@ -135,11 +135,13 @@ class StepSolver:
 class StepSolvers:
     """Makes the solver of each Newton step, and keeps what they learn for the next."""
 
-    def __init__(self, problem: Problem, options: Solver) -> None:
+    def __init__(
+        self, problem: Problem, options: Solver, spaces: CoarseSpaces | None = None
+    ) -> None:
         self.problem = problem
         self.options = options
         self.gauge = StepGauge(problem, options.rtol)
-        self.spaces = CoarseSpaces()
+        self.spaces = spaces or CoarseSpaces()
         self.directions = Directions(problem.controls)
         self.choices: dict[str, Any] = {}  # of the last solver, as is the next
         self.is_condensed = False

@@ -6,6 +6,7 @@ import json
 from pathlib import Path
 from typing import Any
 
+from spacetime.results.names import as_text
 from spacetime.results.storage import write_text
 from spacetime.studies.definition import Run, Study
 from spacetime.studies.folder import RunFiles
@@ -81,8 +82,7 @@ def _cell(value: Any) -> Any:
     """A spreadsheet must not take text for a formula."""
     if isinstance(value, list | dict):
         return json.dumps(value)
-    is_formula = isinstance(value, str) and value.lstrip(" ").startswith(tuple("=+-@\t\r"))
-    return f"'{value}" if is_formula else value
+    return as_text(value) if isinstance(value, str) else value
 
 
 def _csv(records: list[Record]) -> str:

@@ -108,7 +108,7 @@ def test_a_grounded_insulated_body_has_the_neumann_solution():
 
 
 def test_the_source_of_a_plume_is_found():
-    assert solve("plume", mesh__cells=[32, 32]).errors["control_relative"] < 0.05
+    assert solve("plume").errors["control_relative"] < 0.03
 
 
 @pytest.mark.parametrize(

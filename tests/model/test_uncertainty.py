@@ -97,11 +97,12 @@ def test_si_units():
     case = tables("uncertain")
     plain = solve(case, **TIGHT)
     length, capacity, duration = 0.02, 4e6, 600
+    diffusion = capacity * length**2 / duration
     scaled = {
         "mesh__scale": length,
         "time__end": duration,
         "problem__capacity": capacity,
-        "problem__diffusion": f"(1 + x/{length}) * conductivity * {capacity * length**2 / duration}",
+        "problem__diffusion": f"(1 + x/{length}) * conductivity * {diffusion}",
         "problem__source": f"strength * y/{length} * {capacity / duration}",
         "objective__target": f"x*t / {length * duration}",
         "objective__beta": 1e-3 * (duration / capacity) ** 2,

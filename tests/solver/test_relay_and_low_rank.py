@@ -105,7 +105,7 @@ def test_relayed_slabs_give_the_direct_solution(name):
 
 def test_iterations_stay_level_with_16_steps_in_each_slab():
     def iterations(slabs):
-        grid = {"mesh__cells": [6, 6, 6], "time__steps": 16 * slabs, "solver__slabs": slabs}
+        grid = {"mesh__cells": [10, 10, 10], "time__steps": 16 * slabs, "solver__slabs": slabs}
         return solve("heat-table-5.2", **grid).iterations
 
     assert max(iterations(16), iterations(256)) <= iterations(2) + 2

@@ -117,11 +117,21 @@ class Case(Table):
             return control.beta
         return self.objective.beta if self.objective else None
 
+    def with_beta(self, beta: float) -> "Case":
+        """The same case with this ``objective.beta``, in place of any ``objective.rms``."""
+        assert self.objective is not None
+        objective = self.objective.model_copy(update={"beta": beta, "rms": None})
+        return self.model_copy(update={"objective": objective})
+
     def require_optimization(self) -> None:
         """Raise ``InputError`` unless there is a term to minimise and every unknown has a β."""
         if not self.terms:
             raise InputError("objective: is required")
         if self.objective is not None and self.objective.beta is not None:
+            return
+        if self.objective is not None and self.objective.rms is not None:
+            if self.estimate is None and all(c.beta for c in self.controls.values()):
+                raise InputError("objective.rms: has no beta to find: each control has its own")
             return
         if self.estimate is not None:
             raise InputError("objective.beta: is required")

@@ -58,6 +58,13 @@ class Objective(Term):
     """The first term, and the β of each control that has none of its own."""
 
     beta: Positive | None = None
+    rms: Positive | None = None
+
+    @model_validator(mode="after")
+    def _beta_is_given_or_sought(self) -> Self:
+        if self.beta is not None and self.rms is not None:
+            raise KeyFault("rms", "takes the place of beta; remove one of the two")
+        return self
 
     @property
     def gives_term(self) -> bool:

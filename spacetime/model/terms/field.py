@@ -1,6 +1,7 @@
 """A term that observes the state, or derivatives of it, on cells or on facets."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from spacetime.model.control import cell_mass
 from spacetime.model.data import NodalData
 from spacetime.model.equation import Equation
 from spacetime.model.term import FieldTerm
-from spacetime.model.terms.quantities import derivative_matrix
+from spacetime.model.terms.quantities import derivative_matrix, parts_of
 from spacetime.model.time_grid import TimeGrid
 
 
@@ -29,9 +30,12 @@ def build(
     space = state.space
     order = 2 * space.degree
     is_state = table.quantity == "state"
+    layout = equation.layout
+    corners = None
     if table.on is not None:
         facets = space.mesh.selectable[select_facets(space.mesh, table.on)]
         observed = space.facet_dofs(facets)
+        corners = space.dofs[facets.cells[:, None], space.mesh.local_vertices(facets)]
         mass = state.square(facet_mass_matrix(space, facets))
         rule = None if is_state else sample_facets(space, facets, order, gradients=True)
     else:
@@ -53,4 +57,8 @@ def build(
         terminal_weight=table.terminal_weight,
         terminal_target=terminal_target,
         observed=observed,
+        volumes=layout.gather((mass @ np.ones(state.size))[layout.own])[observed],
+        corners=corners,
+        quantity=table.quantity,
+        make_parts=None if rule is None else partial(parts_of, table.quantity, state, rule),
     )

@@ -49,7 +49,12 @@ _PARTS: dict[str, Callable[[StateSpace, Sampling], list[Matrix]]] = {
 }
 
 
+def parts_of(quantity: str, state: StateSpace, rule: Sampling) -> list[Matrix]:
+    """The matrices whose images at the points of a rule, squared and summed, are a quantity."""
+    return _PARTS[quantity](state, rule)
+
+
 def derivative_matrix(quantity: str, state: StateSpace, rule: Sampling) -> Matrix:
     """Q for a quantity other than the state itself."""
-    first, *others = map(rule.gram, _PARTS[quantity](state, rule))
+    first, *others = map(rule.gram, parts_of(quantity, state, rule))
     return sum(others, first)

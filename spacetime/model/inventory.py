@@ -1,0 +1,106 @@
+"""A model's materials and loads in figures, for a user to hold against the data sheet."""
+
+from typing import Any
+
+import numpy as np
+
+from spacetime.arrays import Array
+from spacetime.case.schema import Case
+from spacetime.case.schema.data import is_zero
+from spacetime.case.table import numbered
+from spacetime.fem.quadrature import cell_blocks, cell_volumes
+from spacetime.mesh.selection import select_facets
+from spacetime.model.data import Load, at_time
+from spacetime.model.materials import Materials
+from spacetime.model.model import Model
+
+_COEFFICIENTS = ("capacity", "diffusion", "reaction", "wavenumber", "shear", "bulk")
+
+
+def _range(materials: Materials, name: str, mask: Array, t: float) -> list[float]:
+    """That of a coefficient at quadrature points; of a tensor, that of its eigenvalues."""
+    coefficient = materials[name]
+    extremes = []
+    for block in cell_blocks(materials.mesh, 1, mask):
+        values = coefficient.sample(block.points, block.cells, t)
+        values = np.linalg.eigvalsh(values) if coefficient.rank == 2 else values
+        extremes += [float(values.min()), float(values.max())]
+    return [min(extremes), max(extremes)]
+
+
+def _materials(case: Case, materials: Materials, t: float) -> list[dict[str, Any]]:
+    volumes = cell_volumes(materials.mesh)
+    is_elastic = case.problem.equation == "elasticity"
+    idle = ("capacity",) * case.problem.is_steady + ("diffusion",) * is_elastic
+    entries = []
+    for number, key in enumerate(materials.keys):
+        mask = materials.numbers == number
+        region = [part.typed for part in case.material[number - 1].region] if number else []
+        entry: dict[str, Any] = {
+            "material": key,
+            "region": region,
+            "size": float(volumes[mask].sum()),
+        }
+        for name in _COEFFICIENTS if mask.any() else ():
+            if (
+                name not in idle
+                and materials[name].pieces
+                and any(found := _range(materials, name, mask, t))
+            ):
+                entry[name] = found
+        entries.append(entry)
+    return entries
+
+
+def _totals(model: Model, values: Array) -> list[float]:
+    """The sum of a load for each component."""
+    equation = model.equation
+    parts = values[: equation.size - equation.pressure_size].reshape(equation.components, -1)
+    return parts.sum(axis=1).tolist()
+
+
+def _integral(model: Model, key: str, load: Load | None) -> dict[str, Any]:
+    """At the one of some sampled times at which it is largest."""
+    times = model.grid.sample_times(varies=True)
+    found = [_totals(model, load.at(t) if load else np.zeros(model.equation.size)) for t in times]
+    largest = int(np.argmax(np.linalg.norm(found, axis=1)))
+    varies = not np.allclose(found, found[0], rtol=1e-12, atol=0)
+    return {
+        "key": key,
+        "integral": found[largest],
+        "time": float(times[largest]) if varies else None,
+    }
+
+
+def _loads(case: Case, model: Model, materials: Materials) -> list[dict[str, Any]]:
+    equation = model.equation
+    state = equation.state
+    assert state is not None
+    mesh = materials.mesh
+    entries = [
+        _integral(model, key, state.cell_load(given, key, model.grid, mask, equation.mass))
+        for key, given, mask in materials.given("source")
+        if not is_zero(given)
+    ]
+    for key, entry in numbered("boundary", case.boundary).items():
+        if entry.neumann and not is_zero(entry.neumann):
+            load = state.facet_load(entry.neumann, mesh.selectable[select_facets(mesh, entry.on)])
+            entries.append(_integral(model, f"{key}.neumann", load))
+    for control in model.controls:
+        shapes = case.controls[control.key].shapes if control.key in case.controls else None
+        for k in range(len(shapes or ())):
+            column = at_time(control.coupling, 0.0)[:, [k]].toarray().ravel()
+            key = f"{control.key}.shapes[{k + 1}]"
+            entries.append({"key": key, "integral": _totals(model, column), "time": None})
+    return entries
+
+
+def inventory(case: Case, model: Model) -> dict[str, list[dict[str, Any]]]:
+    """``materials`` has each one's size and coefficients at the first step, and ``loads`` the
+    integral of each source, flux and shape."""
+    assert model.equation.space is not None
+    materials = Materials(case, model.equation.space.mesh, model.grid)
+    return {
+        "materials": _materials(case, materials, model.grid.time_of(0)),
+        "loads": _loads(case, model, materials),
+    }
