@@ -78,7 +78,8 @@ def _next_log_beta(trials: list[tuple[float, float]]) -> float:
     above = [trial for trial in trials if trial[1] > 0]
     below = [trial for trial in trials if trial[1] < 0]
     if above and below:
-        (low, at_low), (high, at_high) = max(below), min(above)
+        low, at_low = max(below)
+        high, at_high = min(above)
         return low + (high - low) * float(np.clip(at_low / (at_low - at_high), 0.1, 0.9))
     last, excess = trials[-1]
     slope = (excess - trials[-2][1]) / (last - trials[-2][0]) if len(trials) > 1 else 0.5

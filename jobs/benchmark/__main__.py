@@ -29,6 +29,7 @@ PARTS = {
     "unstructured": "sizes",
     "largest": "sizes",
     "robustness": "robustness",
+    "gallery": "gallery",
     "hard": "hard",
     "hard_large": "hard",
     "hard_slabs": "hard",

@@ -80,7 +80,10 @@ def unstructured() -> str:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "cube.vtu")
         write_tetrahedra(path, 32)
-        meshes = {"box, Q1": {"cells": [32] * 3}, "Delaunay, P1": {"file": str(path)}}
+        meshes: dict[str, dict[str, object]] = {
+            "box, Q1": {"cells": [32] * 3},
+            "Delaunay, P1": {"file": str(path)},
+        }
         for name, (label, mesh) in product_of((HEAT, "heat-moving"), meshes.items()):
             ((key, value),) = mesh.items()
             run = product(name, f"mesh={{{key}={value!r}}}", repeats=2)

@@ -52,9 +52,9 @@ def refuse_shared_uncertainty(tables: Mapping[str, Any], case: Case) -> None:
     for table, entries in tables.items():
         for entry in as_list(entries) if normal_key(table) in shared else ():
             for key, value in entry.items() if isinstance(entry, Mapping) else ():
-                name = next((name for name in names if uses(value, name)), None)
-                if name and normal_key(key) in shared[normal_key(table)]:
+                used = next((name for name in names if uses(value, name)), None)
+                if used and normal_key(key) in shared[normal_key(table)]:
                     raise InputError(
                         f"{table}.{key}: is the same for all samples, so it cannot use the "
-                        f"uncertain '{name}'"
+                        f"uncertain '{used}'"
                     )

@@ -73,9 +73,9 @@ class Ensemble(Problem):
     def moments(self, values: list[Array]) -> tuple[Array, Array]:
         """The mean and the standard deviation, from the values of each own sample."""
         pairs = list(zip(self.weights, values, strict=True))
-        mean = self.partition.everyone.sum(sum(weight * own for weight, own in pairs))
+        mean = self.partition.everyone.sum(np.asarray(sum(weight * own for weight, own in pairs)))
         squares = sum(weight * (own - mean) ** 2 for weight, own in pairs)
-        return mean, np.sqrt(self.partition.everyone.sum(squares))
+        return mean, np.sqrt(self.partition.everyone.sum(np.asarray(squares)))
 
     @property
     def unknowns(self) -> int:
@@ -157,7 +157,8 @@ class EnsembleLinearization(Linearization):
 
     def loads(self, q: Array) -> Array:
         """Nᵀ q."""
-        return self.partition.everyone.sum(sum(member.loads(own) for member, own in self._each(q)))
+        total = sum(member.loads(own) for member, own in self._each(q))
+        return self.partition.everyone.sum(np.asarray(total))
 
     def jacobian(self, dy: Array, du: Array) -> Array:
         """E dy - N du."""

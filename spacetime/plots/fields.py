@@ -51,8 +51,8 @@ def observed(result: StoredResult, number: int, field: Drawable) -> Drawable:
     if "nodes" not in term or field.points is None:
         return field
     if "facets" in term:
-        nodes, facets = np.unique(term["facets"], return_inverse=True)
-        facets = facets.reshape(term["facets"].shape)
+        nodes, numbers = np.unique(term["facets"], return_inverse=True)
+        facets: Array = numbers.reshape(term["facets"].shape)
         if facets.shape[1] == 4:  # in order round each quadrilateral
             corners = field.points[nodes][facets]
             far = np.linalg.norm(corners - corners[:, :1], axis=2).argmax(axis=1)

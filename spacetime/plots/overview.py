@@ -16,9 +16,10 @@ from spacetime.plots.style import LIMIT_COLOUR
 from spacetime.plots.views import View, shared_colours
 from spacetime.results.reader import StoredResult
 
-_WIDTH = 12.6  # inches, as are the next two
+_WIDTH = 12.6  # inches, as are the next three
 _CHART_HEIGHT = 3.0
 _LABEL_HEIGHT = 0.85
+_TALLEST_PICTURE = 2.4
 _PICTURE_SHARE = 0.7  # of a panel's width
 _THIN = 0.3  # the aspect below which a row has two panels, and not three
 _APART = 0.15  # of the whole time, between two times that are shown
@@ -88,19 +89,15 @@ class _Overview:
         marks = []
         if "multiplier" in result.fields and (points := result["multiplier"].points) is not None:
             active = points[lengths(result["multiplier"].at(t)) != 0]
-            marks.append((active, {"c": LIMIT_COLOUR, "s": 5, "label": "limit active"}))
+            marks.append((active, "red: limit active", {"c": LIMIT_COLOUR, "s": 5}))
         if sensors := result.summary["sensors"]:
             places = np.array([sensor["point"] for sensor in sensors])
-            marks.append(
-                (
-                    places,
-                    {"c": "w", "s": 12, "edgecolors": "k", "linewidths": 0.5, "label": "sensors"},
-                )
-            )
-        for points, style in marks:
+            circles = {"c": "w", "s": 12, "edgecolors": "k", "linewidths": 0.5}
+            marks.append((places, "white: sensors", circles))
+        for points, meaning, style in marks:
             if len(shown := view.marked(points)) and not view.is_curve:
                 axes.scatter(*shown.T, clip_on=False, **style)
-                axes.legend(fontsize="small", loc="lower left", framealpha=0.7, handletextpad=0)
+                axes.set_title(f"{axes.get_title()}; {meaning}", pad=13)
 
     def _add(self, fields: Sequence[tuple[str, Drawable]], is_miss: bool = False) -> None:
         """Some fields in one colour scale: once, over all time in one panel, or at each time."""
@@ -166,9 +163,9 @@ class _Overview:
             return
         if self._is_wave:
             self._add_field("state", state)
-        shown = (
-            [("state: real part", _component(state, 0))] if self._is_wave else [("state", state)]
-        )
+        shown: list[tuple[str, Drawable]] = [
+            ("state: real part", _component(state, 0)) if self._is_wave else ("state", state)
+        ]
         is_tracked = self._numbers()[:1] == [1] and not result.names("truth")
         if is_tracked and len((target := result[target_name(result, 1)]).times) == 1:
             target_field = observed(result, 1, target)
@@ -176,9 +173,10 @@ class _Overview:
                 shown.append(("target: real part", _component(target_field, 0)))
             elif "facets" not in result.assessment("term_1"):
                 shown.append(("target" if self._is_steady else "target at the end", target_field))
-        self._add(shown)
+        self._add(shown, is_miss=self._is_wave)
         for number in self._numbers():
-            name = "state − target" + (f" of term {number}" if number > 1 else "")
+            terms = result.summary["terms"]
+            name = "state − target" + (f" of {terms[number - 1]['term']}" if number > 1 else "")
             field = miss(result, number)
             if field.cell_type != "vertex":
                 self._add_field(name, field, is_miss=True)
@@ -253,9 +251,11 @@ def _in_rows(panels: list[_Panel], most: int) -> Iterator[list[_Panel]]:
 
 
 def _height(row: list[_Panel], columns: int) -> float:
-    picture = _PICTURE_SHARE * _WIDTH / columns
+    width = _PICTURE_SHARE * _WIDTH / columns
     return max(
-        _CHART_HEIGHT if panel.aspect is None else _LABEL_HEIGHT + picture * min(panel.aspect, 1.0)
+        _CHART_HEIGHT
+        if panel.aspect is None
+        else _LABEL_HEIGHT + min(width * panel.aspect, _TALLEST_PICTURE)
         for panel in row
     )
 
@@ -278,10 +278,11 @@ def overview_figure(result: StoredResult, cut: str | None) -> Figure:
     overview.add_state()
     overview.add_controls()
     columns = overview.columns
-    if overview.rows or columns < 3:
-        rows = [*_in_rows(overview.charts, 3), *_in_rows(overview.single, columns), *overview.rows]
+    unkept = overview.charts + overview.single
+    if columns == 3 or len(unkept) <= columns:
+        rows = [*_in_rows(unkept, columns), *overview.rows]
     else:
-        rows = [*_in_rows(overview.charts + overview.single, columns)]
+        rows = [*_in_rows(overview.charts, 3), *_in_rows(overview.single, columns), *overview.rows]
     heights = [_height(row, columns) for row in rows]
     figure = Figure(figsize=(_WIDTH, sum(heights) + 0.4), layout="constrained")
     figure.suptitle(_caption(result), color="k" if result.converged else LIMIT_COLOUR)

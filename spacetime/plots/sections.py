@@ -15,6 +15,7 @@ _PIXELS = 300  # along the longer side, about the resolution of a panel
 _FEWEST_PIXELS = 80  # across a thin domain
 _ARROWS = 15  # along the longer side
 _GAP = 0.15  # of an extent
+_LAYER = 0.3  # the most that a layer has of its own width, and of the thickness of the whole
 _MARGIN = 0.15  # of a part's size, around it
 _SMALL = 0.2  # the share of the plane below which a part is enlarged
 _CURVE_ASPECT = 0.8  # of the panel of a field in one dimension
@@ -77,11 +78,19 @@ def middle(points: Array, axis: int) -> float:
     return float(centre if abs(nearest - centre) < _GAP * np.ptp(along) else nearest)
 
 
+def _telling_normal(points: Array, through: Array) -> int:
+    """The thinnest direction of ``through``; but a layer of a stack is cut across the stack."""
+    spans = np.ptp(through, axis=0)
+    order = 2 - np.argsort(spans[::-1], kind="stable")
+    is_layer = spans[order[0]] < _LAYER * min(spans[order[1]], np.ptp(points[:, order[0]]))
+    return int(order[int(is_layer)])
+
+
 def choose_plane(points: Array | None, text: str | None, through: Array | None = None) -> Plane:
     """The plane over the points' bounding box. In 3D, ``text`` such as ``z=0.5`` places it.
 
     What the text leaves open is chosen so that the plane passes through the middle of the points
-    ``through``, across their thinnest direction.
+    ``through``.
     """
     points = np.array([[0.0], [1.0]]) if points is None else points
     low = points.min(axis=0)
@@ -89,10 +98,10 @@ def choose_plane(points: Array | None, text: str | None, through: Array | None =
     cut = None
     if len(low) == 3:
         through = points if through is None else through
-        thinnest = "xyz"[2 - int(np.argmin(np.ptp(through, axis=0)[::-1]))]
+        normal = "xyz"[_telling_normal(points, through)]
         given = re.fullmatch(
             r"([xyz])(?:=([-+]?[0-9]*\.?[0-9]+(?:e[-+]?[0-9]+)?))?",
-            (text or thinnest).lower().replace(" ", ""),
+            (text or normal).lower().replace(" ", ""),
         )
         if not given:
             raise InputError(f"--slice: expected an axis and a place, such as z=0.5, not '{text}'")

@@ -11,6 +11,7 @@ DPI = 100
 # A user's names stay text, whatever dollar signs they hold.
 SETTINGS: dict[Any, Any] = {"text.parse_math": False, "font.size": 9, "axes.titlesize": 10}
 LIMIT_COLOUR = "crimson"
+OUTSIDE_COLOUR = "0.8"  # where a field has no values; unlike any colour of a scale
 _SIGNED_SHARE = 0.1  # of the range on each side of zero, from which the colours diverge
 _ROUNDING = 1e-9  # of the values: a smaller range is drawn as none
 
@@ -38,7 +39,7 @@ def colours(values: list[Array], is_miss: bool = False) -> dict[str, Any]:
     high = float(shown.max()) if len(shown) else 0.0
     reach = max(-low, high) or 1.0
     if (is_miss and low < 0) or min(-low, high) > _SIGNED_SHARE * (high - low):
-        return {"cmap": "coolwarm", "vmin": -reach, "vmax": reach}
+        return {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach}
     if high - low <= _ROUNDING * reach:
         return {"cmap": "viridis", "vmin": low - reach / 100, "vmax": high + reach / 100}
     return {"cmap": "viridis", "vmin": low, "vmax": high}
@@ -49,3 +50,4 @@ def colour_bar(axes: Any, drawn: Any) -> None:
     bar = axes.figure.colorbar(drawn, cax=axes.inset_axes((1.03, 0, 0.035, 1)))
     tidy(bar.ax.yaxis, 4)
     bar.ax.yaxis.set_offset_position("left")
+    bar.ax.yaxis.OFFSETTEXTPAD = 6  # points, which clear a tick at the top

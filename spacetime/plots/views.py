@@ -10,7 +10,7 @@ from spacetime.fem.space import space_of_cells
 from spacetime.plots.boundary import along_curve, draw_surface, flat_axis, triangles
 from spacetime.plots.fields import Drawable, lengths
 from spacetime.plots.sections import Plane, Section
-from spacetime.plots.style import colour_bar, colours, label, tidy
+from spacetime.plots.style import OUTSIDE_COLOUR, colour_bar, colours, label, tidy
 
 _ARROWS_ACROSS = 12  # the longest arrow fits so many times into a panel's width
 _TRUE_ASPECTS = (0.15, 4)  # beyond them a picture is stretched
@@ -84,7 +84,7 @@ class View:
                 *places.T, *arrows.T, color="w", scale_units="width", scale=scale, width=0.004
             )
         label(axes, title, *("xyz"[axis] for axis in plane.axes))
-        axes.set(xlim=plane.extent[:2], ylim=plane.extent[2:], facecolor="0.92")
+        axes.set(xlim=plane.extent[:2], ylim=plane.extent[2:], facecolor=OUTSIDE_COLOUR)
         notes = (f"; {plane.caption}" if plane.cut else "") + _set_shape(axes, plane.aspect)
         axes.set_title(title + notes, pad=13)
         colour_bar(axes, drawn)
@@ -143,7 +143,7 @@ class View:
                 times, positions, values[:, nodes].T, shading="gouraud", **style
             )
         label(axes, title, "t", self.position.partition(" from")[0].replace(" the ", "\nthe "))
-        axes.set_facecolor("0.92")
+        axes.set_facecolor(OUTSIDE_COLOUR)
         colour_bar(axes, drawn)
 
     def marked(self, points: Array) -> Array:

@@ -165,7 +165,7 @@ def _control_facts(
             "energy": float(model.grid.tau * powers[k].sum()) if has_power else None,
             "on_bound": float(shares[k].mean()),
         }
-        for k, name in enumerate(names or [None])  # type: ignore[list-item]
+        for k, name in enumerate(names or [None])
     ]
 
 

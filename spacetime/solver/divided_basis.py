@@ -88,7 +88,7 @@ class DividedBasis:
 
         def projected(forward: bool) -> Array:
             images = [(A @ chunk)[:, :count] for A in self._products[forward]]
-            return self._comm.sum([self._modes @ image for image in images])
+            return self._comm.sum(np.array([self._modes @ image for image in images]))
 
         grown = np.pad(self.projections, [(0, 0), (0, count), (0, count)])
         grown[:, :, old:] = columns = projected(True)

@@ -36,7 +36,7 @@ def _on_all_steps(own: Array, partition: Partition) -> Array:
 def _combined(field: Array, weights: Array, partition: Partition) -> Array:
     """The sums over all steps of a field, with each column of weights."""
     pairs = zip(field, pack(weights[partition.owned]), strict=True)
-    return partition.comm.sum(sum(chunk @ lanes.T for chunk, lanes in pairs))
+    return partition.comm.sum(np.asarray(sum(chunk @ lanes.T for chunk, lanes in pairs)))
 
 
 def separated(field: Array, partition: Partition) -> Separated | None:

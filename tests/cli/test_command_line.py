@@ -85,9 +85,9 @@ def test_a_rank_that_raises_ends_the_job(entry):
         from mpi4py import MPI
         import spacetime
         from spacetime.cli.main import main
-        from spacetime.preconditioners.presb import FactoredPreconditioner
+        from spacetime.kkt.operator import KKTOperator
         if MPI.COMM_WORLD.rank == 1:
-            FactoredPreconditioner.solve = lambda *_: 1 / 0
+            KKTOperator.apply = lambda *_: 1 / 0
         {entry}
         """,
         ranks=2,

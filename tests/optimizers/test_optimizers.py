@@ -100,12 +100,12 @@ def test_negative_curvature_leads_to_a_minimum(optimizer):
     assert optimum.objective == pytest.approx(nearby.fun, abs=1e-8)
 
 
-def test_only_lcl_and_rsqp_go_without_a_hessian():
-    assert spacetime.optimize(FirstOrderCubic(), "lcl").converged
+@pytest.mark.parametrize("optimizer", ["lcl", "lnks", "sqp"])
+def test_a_problem_needs_no_hessian(optimizer):
     assert not spacetime.check_derivatives(FirstOrderCubic()).wrong
-    for optimizer in "lnks", "sqp":
-        with pytest.raises(spacetime.InputError, match="needs the hessian"):
-            spacetime.optimize(FirstOrderCubic(), optimizer)
+    found = spacetime.optimize(FirstOrderCubic(), optimizer)
+    assert found.converged
+    assert found.objective == pytest.approx(spacetime.optimize(Cubic()).objective, rel=1e-6)
 
 
 def test_lcl_restores_feasibility_when_newton_gives_no_descent():

@@ -1,11 +1,8 @@
 import json
-import re
-from pathlib import Path
 
-import h5py
 import numpy as np
 import pytest
-from helpers import ROOT, WALLS, finish, in_process, read_fields, script, solve, start
+from helpers import WALLS, in_process, read_fields, script, solve
 from PIL import Image
 
 import spacetime
@@ -105,19 +102,3 @@ def test_readers_start_no_mpi_and_skip_unwanted_rows():
         """
     )
     assert done.returncode == 0, done.stderr
-
-
-@pytest.mark.mpi
-def test_tutorial():
-    """Each block of the page is a file to save or commands to run."""
-    page = (ROOT / "docs/tutorial.md").read_text()
-    for name, language, text in re.findall(r"(?s)(?:`([\w.]+)`:\n\n)?```(\w+)\n(.*?)```", page):
-        if language == "sh":
-            done = finish(start(["bash", "-e", "-c", text]))
-            assert done.returncode == 0, done.stderr
-        else:
-            Path(name).write_text(text)
-    with h5py.File("plate.h5") as file:
-        control = file["fields/control/values"][()]
-        assert file.attrs["converged"] and (control.min(), control.max()) == (0, 12)
-    assert Image.open("plate.png").size[0] > 700

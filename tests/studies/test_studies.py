@@ -134,8 +134,10 @@ def test_tables_replace_only_their_section(old):
 
 
 def test_cost_model_counts_chunks_and_overlap():
-    only_preconditioner = Costs(1, 0, 0, 0, 0, 0, 0, 0, 0, dofs=1)
-    assert [modelled_seconds(only_preconditioner, 256, n, 9) for n in (1, 2, 16)] == [160, 90, 20]
+    only_slabs = Costs(1, *[0] * 9, dofs=1)
+    assert [modelled_seconds(only_slabs, 256, n, 9) for n in (1, 2, 16)] == [160, 80, 10]
+    with_tails = Costs(1, 0, 0, 0, 0.5, *[0] * 5, dofs=1)  # one more chunk in each of two sweeps
+    assert [modelled_seconds(with_tails, 256, n, 9) for n in (1, 2, 16)] == [160, 90, 20]
 
 
 @pytest.mark.parametrize("peer", ["reduced", "all_at_once"])

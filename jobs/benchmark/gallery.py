@@ -1,0 +1,34 @@
+"""The run times and the pictures of the manual's gallery."""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from PIL import Image
+
+from jobs.benchmark.measure import ROOT, product
+from postprocess.markdown import table
+
+_CASES = "wafer", "mould", "battery", "tumour", "room", "conductivity", "obstacle", "helmholtz"
+_COLOURS = 255  # a palette keeps the files small
+
+
+def _draw(result: Path, picture: Path) -> None:
+    drawn = result.with_suffix(".png")
+    command = [sys.executable, "-m", "spacetime", "plot", str(result), "-o", str(drawn)]
+    subprocess.run(command, check=True, capture_output=True)
+    with Image.open(drawn) as image:
+        image.convert("RGB").quantize(_COLOURS, dither=Image.Dither.NONE).save(picture)
+
+
+def gallery() -> str:
+    """Whole processes on two ranks, with their output. It redraws ``docs/gallery``."""
+    rows = []
+    with tempfile.TemporaryDirectory() as folder:
+        for case in _CASES:
+            result = Path(folder, f"{case}.h5")
+            run = product(case, ranks=2, output=result)
+            _draw(result, ROOT / "docs/gallery" / f"{case}.png")
+            rows.append([f"[`{case}`](#{case})", f"{run['unknowns']:,}", f"{run['wall']:.1f}"])
+    return table(["case", "unknowns", "seconds"], rows)
