@@ -128,6 +128,7 @@ def tune(
         )
         earlier = method
         convergence = solve(method, convergence)
+        convergence.first = convergence.iterations
         solves += 1
         miss = evaluate_objective(method.solution()).rms[0]
         log.info("beta = %.4g misses by %.4g, and objective.rms is %.4g", beta, miss, goal)
@@ -140,14 +141,13 @@ def tune(
         is_last = has_ended or (is_last and solves < _MOST_TRIALS)
         beta = beta if has_ended else math.exp(_next_log_beta(trials))
     if not convergence.converged:
-        convergence.reason = (
-            f"at beta = {beta:.3g}, which misses by {miss:.4g}, {convergence.reason}"
-        )
+        convergence.reason = f"in the search for beta, at {beta:.3g}: {convergence.reason}"
     elif excess > 0 and not is_met:
         convergence.converged = False
         convergence.reason = (
             f"objective.rms = {goal:g} cannot be reached: the miss falls no further than about "
-            f"{miss:.4g}, at beta = {beta:.3g}; accept that, widen the bounds or add a control"
+            f"{miss:.4g}, at beta = {beta:.3g}; accept that, widen the bounds or add a control. "
+            "A wrong unit or group shows in 'spacetime check'"
         )
     elif not is_met:
         convergence.reason = (

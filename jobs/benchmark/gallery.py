@@ -5,21 +5,15 @@ import sys
 import tempfile
 from pathlib import Path
 
-from PIL import Image
-
 from jobs.benchmark.measure import ROOT, product
 from postprocess.markdown import table
 
 _CASES = "wafer", "mould", "battery", "tumour", "room", "conductivity", "obstacle", "helmholtz"
-_COLOURS = 255  # a palette keeps the files small
 
 
 def _draw(result: Path, picture: Path) -> None:
-    drawn = result.with_suffix(".png")
-    command = [sys.executable, "-m", "spacetime", "plot", str(result), "-o", str(drawn)]
+    command = [sys.executable, "-m", "spacetime", "plot", str(result), "-o", str(picture)]
     subprocess.run(command, check=True, capture_output=True)
-    with Image.open(drawn) as image:
-        image.convert("RGB").quantize(_COLOURS, dither=Image.Dither.NONE).save(picture)
 
 
 def gallery() -> str:

@@ -13,8 +13,20 @@ from spacetime.hdf5 import reading
 from spacetime.results.reader import Field, open_result
 from spacetime.results.report import finite_or_none
 
-_TABLES = ("problem", "material", "mesh", "time", "objective", "term", "control", "estimate")
-_LONGEST_TABLE = 160  # characters; --json has the whole case
+_TABLES = (
+    "problem",
+    "material",
+    "mesh",
+    "time",
+    "boundary",
+    "objective",
+    "term",
+    "control",
+    "limit",
+    "estimate",
+    "uncertain",
+)
+_LONGEST_TABLE = 300  # characters; --json has the whole case
 _MOST_ITERATIONS = 40  # of a longer history, only the two ends are shown
 _ITERATIONS_AT_EACH_END = 10
 _COLUMN_WIDTH = 12  # six digits with sign and exponent
@@ -45,7 +57,9 @@ def _iteration_table(history: Mapping[str, Any]) -> str:
     names = sorted(history, key=lambda name: name != "residual")
     rows = [["iteration", *names]]
     for row, figures in enumerate(np.transpose([history[name] for name in names]), 1):
-        rows.append([str(row), *(f"{figure:.6g}" for figure in figures)])
+        rows.append(
+            [str(row), *("-" if np.isnan(figure) else f"{figure:.6g}" for figure in figures)]
+        )
     if len(rows) - 1 > _MOST_ITERATIONS:
         rows[1 + _ITERATIONS_AT_EACH_END : -_ITERATIONS_AT_EACH_END] = [["..."]]
     widths = [max(len(name), _COLUMN_WIDTH) for name in rows[0]]

@@ -32,6 +32,8 @@ class Lines(logging.Handler):
         figures = {name: column[-1] for name, column in table.items() if name != "largest_gradient"}
         line = f"iteration {len(table['residual']):4d}  residual {figures.pop('residual'):8.2e}"
         for name, figure in figures.items():
+            if math.isnan(figure) and name != "objective":  # a column of another method
+                continue
             digits = 6 if name == "objective" else 2
             text = f"{figure:4.0f}" if figure.is_integer() else f"{figure:.{digits}e}"
             line += f"  {name} {text}"

@@ -83,13 +83,15 @@ def _error_rows(errors: Mapping[str, float | None]) -> dict[str, str]:
     return rows
 
 
-def _activity(limit: Mapping[str, Any]) -> str:
+def _activity(limit: Mapping[str, Any], is_enforced: bool) -> str:
     if not limit["active"]:
         return "not active"
     spans = zip("xyz", limit["lower"], limit["upper"], strict=False)
     where = ", ".join(f"{axis} = {low:.4g} to {high:.4g}" for axis, low, high in spans)
     first, last = limit["times"]
     when = f", t = {first:.4g} to {last:.4g}" if last else ""
+    if limit["violation"] and not is_enforced:
+        return f"EXCEEDED by up to {limit['violation']:.3g}, within {where}{when}"
     excess = f"; exceeded by {limit['violation']:.2g} at the most"
     return f"active at {limit['active']:,} node(s) and step(s), within {where}{when}{excess}"
 
@@ -105,7 +107,12 @@ def summary_rows(summary: Mapping[str, Any]) -> dict[str, str]:
     if summary["reason"]:
         rows["note" if summary["converged"] else "reason"] = summary["reason"]
     rows |= _objective_rows(summary) | _control_rows(summary) | _sensor_rows(summary["sensors"])
-    rows |= {limit["limit"]: _activity(limit) for limit in summary["limits"]}
+    rows |= {
+        limit["limit"]: _activity(
+            limit, summary["converged"] and not summary["method"].get("simulated")
+        )
+        for limit in summary["limits"]
+    }
     for name, values in summary["estimates"].items():
         rows[f"estimated {name}"] = ", ".join(number(value, 6) for value in values)
     rows |= _error_rows(summary["errors"])

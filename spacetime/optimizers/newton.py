@@ -232,7 +232,7 @@ class Newton(Method):
         return (
             f"no admissible control meets {worst['limit']}: the best one found exceeds it by "
             f"{worst['violation']:.4g} at {place(worst['worst_point'], t)}; relax the limit or "
-            "widen the bounds"
+            "widen the bounds" + ", and see that the initial state meets it" * (t is not None)
         )
 
     def _start(self) -> bool:

@@ -108,10 +108,15 @@ def draw_numbers(
             if np.isfinite(side).any():
                 axes.plot(places, side, "_", color=LIMIT_COLOUR, markersize=25, label="bound")
         return
+    edges = (times[1] - times[0]) * np.arange(len(times) + 1)  # a control holds for its whole step
     for number, (name, curve) in enumerate(zip(names, values.T, strict=True)):
         # Dashes keep a curve visible behind its twin.
         dashes = "-" if number < len(names) / 2 else "--"
-        axes.plot(times, curve, dashes, label=name if len(names) <= _MOST_NAMED else None)
+        shown = name if len(names) <= _MOST_NAMED else None
+        if times[0] > 0:
+            axes.step(edges, [curve[0], *curve], dashes, label=shown)
+        else:
+            axes.plot(times, curve, dashes, label=shown)
     if bounds is not None:
         _bounds(axes, times, bounds.reshape(-1, len(times)), values)
     label(axes, title, "t")

@@ -40,15 +40,15 @@ def observed_points(result: StoredResult) -> Array | None:
 
 
 def eventful_times(result: StoredResult, count: int) -> list[float]:
-    """The end, and when a limit is active, the miss is largest and a control works hardest."""
+    """The end, and when the miss is largest, a limit is active and a control works hardest."""
     times = result["state"].times
     if len(times) <= count:
         return times.tolist()
     wanted = [times[-1]]
-    wanted += [np.mean(limit["times"]) for limit in result.summary["limits"] if limit["active"]]
     steps = times[-len(result.assessment("term_1").get("weights", times)) :]
     if (term := result.assessment("term_1")).get("weights", np.zeros(1)).any():
         wanted.append(steps[np.abs(term["curves"][4:6]).max(axis=0).argmax()])
+    wanted += [np.mean(limit["times"]) for limit in result.summary["limits"] if limit["active"]]
     for name in result.names("control"):
         if (effort := result.assessment(name).get("curves")) is not None and np.ptp(effort[0]):
             wanted.append(times[np.abs(effort[0]).sum(axis=0).argmax() - effort.shape[2]])
@@ -236,7 +236,9 @@ class _Overview:
             for title, own in zip(titles, names, strict=False):
                 values = result[own].values[()].reshape(1, -1)
                 labels = ["problem", *(f"material {k}" for k in range(1, values.shape[1]))]
-                labels = result.labels(own) if what in ("robin", "wind") else labels
+                if what in ("robin", "wind"):
+                    walls = [str(b["on"]) for b in result.case["boundary"] if what in b]
+                    labels = walls if len(walls) == values.shape[1] else result.labels(own)
                 self._chart(curves.draw_numbers, title, np.zeros(1), values, labels)
 
 

@@ -140,7 +140,7 @@ class View:
         style = colours([values], is_miss)
         for nodes, positions in self.pieces:
             drawn = axes.pcolormesh(
-                times, positions, values[:, nodes].T, shading="gouraud", **style
+                times, positions, values[:, nodes].T, shading="nearest", **style
             )
         label(axes, title, "t", self.position.partition(" from")[0].replace(" the ", "\nthe "))
         axes.set_facecolor(OUTSIDE_COLOUR)

@@ -18,6 +18,7 @@ class Convergence:
     block_applications: int = 0
     table: dict[str, list[float]] = field(default_factory=lambda: {"residual": []})
     reason: str = ""  # why the solve stopped short, and what to try
+    first: int = 0  # the iterations that belong to earlier problems, as with another β
 
     @property
     def history(self) -> list[float]:
@@ -44,8 +45,9 @@ class Convergence:
 
     def has_stalled(self, level: float) -> bool:
         """Whether some iterations near the level of rounding have not halved the residual."""
-        best_before = min(self.history[:-_STALLED_ITERATIONS], default=float("inf"))
-        return best_before < level and min(self.history[-_STALLED_ITERATIONS:]) > best_before / 2
+        own = self.history[self.first :]
+        best_before = min(own[:-_STALLED_ITERATIONS], default=float("inf"))
+        return best_before < level and min(own[-_STALLED_ITERATIONS:]) > best_before / 2
 
 
 # Called on all ranks after each iteration.

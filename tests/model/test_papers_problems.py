@@ -116,8 +116,8 @@ def test_the_source_of_a_plume_is_found():
 )
 def test_wall_control_lowers_the_objective_and_two_methods_agree(name):
     small = {"mesh__cells": [16, 4]} if name == "backward-step" else {}
-    found = solve(name, **small)
-    other = solve(name, **small, solver__preconditioner="reduced-space")
+    found = solve(case_path(name), **small)
+    other = solve(case_path(name), **small, solver__preconditioner="reduced-space")
     assert other.objective == pytest.approx(found.objective, rel=1e-7)
     assert found.objective < spacetime.simulate(case_path(name), overrides=dotted(small)).objective
 

@@ -27,7 +27,7 @@ def test_amplitudes_are_drawn_once_by_name_against_their_bounds():
     assert [title for title in drawn if "control" in title] == ["control"]
     lines = {line.get_label().strip(): line.get_ydata() for line in drawn["control"].lines}
     with spacetime.open_result("r.h5") as result:
-        np.testing.assert_array_equal(lines["heater3"], result["control"].values[:, 2])
+        np.testing.assert_array_equal(lines["heater3"][1:], result["control"].values[:, 2])
     assert {lines["bound"][0], lines["_bound"][0]} == {0, 2500}
     miss = next(axes for title, axes in drawn.items() if title.startswith("state − target"))
     assert 0 < np.isfinite(miss.images[0].get_array().filled(np.nan)).mean() < 0.1  # the skin alone

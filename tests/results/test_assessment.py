@@ -17,6 +17,7 @@ from helpers import (
 )
 
 import spacetime
+from spacetime.solver.convergence import Convergence
 
 LENGTH = 0.2
 CAPACITY = 3.6e6
@@ -200,3 +201,18 @@ def test_check_integrates_each_shape(capsys):
     loads = json.loads(in_process(capsys, "check", case_path("wafer"), "--json")[1])["loads"]
     first = next(load for load in loads if "shapes" in load["key"])
     assert first["integral"] == [pytest.approx(np.pi * 0.04**2 / 775e-6, rel=0.01)]
+
+
+def test_an_earlier_beta_does_not_make_a_later_solve_look_stalled():
+    convergence = Convergence(table={"residual": [1e-9] + [1e-2 / 3**k for k in range(8)]})
+    assert convergence.has_stalled(1e-6)
+    convergence.first = 1
+    assert not convergence.has_stalled(1e-6)
+
+
+def test_a_simulation_says_first_that_a_limit_is_exceeded(capsys):
+    case = rod() | {"limit": [{"upper": 300}]}
+    case["control"]["reference"] = 3e4
+    spacetime.simulate(case, output="r.h5")
+    excess = read_fields("r.h5")["state"].max() - 300
+    assert f"EXCEEDED by up to {excess:.3g}" in in_process(capsys, "inspect", "r.h5")[1]
