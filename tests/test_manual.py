@@ -14,7 +14,7 @@ GALLERY = re.findall(
     r"(?s)## (\S+)\n.*?```sh\n(.*?)```\n\nThe rms miss is (\d[\d.e-]*\d)",
     (ROOT / "docs/gallery.md").read_text(),
 )
-QUICK = "wafer", "helmholtz"
+QUICK = ("helmholtz",)
 
 
 def shell(commands):
