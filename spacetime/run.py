@@ -111,10 +111,10 @@ def _iterate(
 
     if earlier:
         convergence = replace(earlier, converged=False, residual=1.0)
+    elif checkpoint and resumes:
+        convergence = checkpoint.restore(method.unknowns)
     else:
-        convergence = (
-            checkpoint.restore(method.unknowns) if checkpoint and resumes else Convergence()
-        )
+        convergence = Convergence()
     last_shown = time.monotonic()
     inner = 0
 

@@ -146,7 +146,7 @@ class _Squares:
         return float(values[own] @ (self._matrix @ values)[own]) / 2
 
 
-def miss_of(model: Model, term: FieldTerm, chunk: Chunk) -> Array:
+def _miss(model: Model, term: FieldTerm, chunk: Chunk) -> Array:
     """The state less the target, on all dofs. Without a weight, that is the terminal target."""
     if not term.weights.any():
         return chunk.state - model.at(term.terminal_target, model.grid.end)[:, None]
@@ -196,21 +196,19 @@ def evaluate_objective(
     ``watch`` sees each chunk with the miss of each field term, which spares it a pass of its own.
     """
     problem = solution.problem
-    if isinstance(problem, Ensemble):
-        for chunk in solution.chunks() if watch else ():
-            assert watch is not None
-            watch(
-                chunk, [miss_of(problem.model, term, chunk) for term in problem.model.field_terms]
-            )
-        return _expected(solution)
     model = solution.model
+    if isinstance(problem, Ensemble):
+        if watch:
+            for chunk in solution.chunks():
+                watch(chunk, [_miss(model, term, chunk) for term in model.field_terms])
+        return _expected(solution)
     terms = model.field_terms
     plain = [c.region_mass for c in model.controls] if solution.u is None else []
     matrices = {id(m): m for m in [term.matrix for term in terms] + plain if m is not None}
     squares = {key: _Squares(model, matrix) for key, matrix in matrices.items()}
     parts = np.zeros((len(terms) + 1, 2))
     for chunk in solution.chunks() if matrices or watch else ():
-        misses = [miss_of(model, term, chunk) for term in terms]
+        misses = [_miss(model, term, chunk) for term in terms]
         if watch:
             watch(chunk, misses)
         for row, term in enumerate(terms):

@@ -179,9 +179,12 @@ class _InteriorPoint:
             mu = max(mu, self._path.price * span / least_weight)
         self.duals = centred(sides, distances, floors, mu)
 
+    def _gap(self, duals: Duals) -> float:
+        return self._sum(np.add(*duals.products))
+
     def mu(self, duals: Duals) -> float:
         weights = self.sides.weights * (1 + self.sides.is_soft)
-        return self._sum(np.add(*duals.products)) / self._sum(weights)
+        return self._gap(duals) / self._sum(weights)
 
     def relative_gap(self) -> float:
         """The duality gap over the objective, but at most 1.
@@ -191,7 +194,7 @@ class _InteriorPoint:
         point = self._program.point
         y = point.x[0] + self.step.x[0]
         objective = scaled_objective(self._program.problem, y, point.u + self.step.u)
-        gap = self._sum(np.add(*self.duals.products))
+        gap = self._gap(self.duals)
         return min(gap / max(objective, _NEGLIGIBLE * self._path.first_gap), 1.0)
 
     def _scattered(self, values: Array) -> list[Array]:

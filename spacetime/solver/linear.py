@@ -8,7 +8,6 @@ true residual can end the solve as converged.
 import logging
 import math
 from dataclasses import replace
-from itertools import takewhile
 from typing import Any
 
 import numpy as np
@@ -134,9 +133,13 @@ class LinearSolver:
     ) -> None:
         """Each round counts as an iteration."""
         state = self.system.state
-        parts = list(takewhile(bool, (separated(field, self.partition) for field in b)))
-        loads = [part for part in parts if part]
-        if len(loads) < len(b) or not any(part.shapes.size for part in loads):
+        loads = []
+        for field in b:
+            load = separated(field, self.partition)
+            if load is None:
+                return
+            loads.append(load)
+        if not any(part.shapes.size for part in loads):
             return
         is_direct = self.plan.direct or state.equation.flow is not None
         dtype = FLOAT if is_direct else self.plan.slab_dtype

@@ -118,7 +118,8 @@ def _inflow_form(setting: Setting, space: Space, facets: Facets, outside: Facets
 
     Outside of them lie other cells, or else Dirichlet values.
     """
-    rule = sample_facets(space, facets, _facet_order(setting))
+    order = _facet_order(setting)
+    rule = sample_facets(space, facets, order)
     form = setting.form(rule)
     assert rule.normals is not None
     normals = [
@@ -132,9 +133,7 @@ def _inflow_form(setting: Setting, space: Space, facets: Facets, outside: Facets
         return product(0.5, value("capacity"), difference(apply("abs", across), across))
 
     if isinstance(outside, Facets):
-        form.features["outside"] = Feature(
-            sample_facets(space, outside, _facet_order(setting)).value
-        )
+        form.features["outside"] = Feature(sample_facets(space, outside, order).value)
         other = variable("outside")
     else:
         (part,) = outside
