@@ -8,21 +8,22 @@ from postprocess.markdown import table
 # The cells along each side and the steps of each case, from coarse to fine.
 _GRIDS = {
     "state-limit": [([16, 16], 16), ([32, 32], 32), ([96, 96], 96)],
+    "tumour-capped": [([], 48)],
     "sparse": [([16, 16], 12), ([48, 48], 36), ([128, 128], 96)],
     "mittelmann-elliptic": [([48, 48], 0), ([128, 128], 0), ([256, 256], 0)],
     "radiation": [([40], 30), ([100], 150), ([400], 600)],
 }
 _LIMIT = 400  # seconds for one run
-_IPOPT_SIZES = (16, 24, 32, 40, 48, 64)
+_IPOPT_SIZES = (16, 24, 36, 54)
 _IPOPT_LIMIT = 300
 
 
 def _settings(cells: list[int], steps: int) -> list[str]:
-    return [f"mesh.cells={cells}", *[f"time.steps={steps}"] * bool(steps)]
+    return [f"mesh.cells={cells}"] * bool(cells) + [f"time.steps={steps}"] * bool(steps)
 
 
 def _row(case: str, cells: list[int], steps: int) -> list[object]:
-    row: list[object] = [f"`{case}`", " × ".join(map(str, cells)), steps or "steady"]
+    row: list[object] = [f"`{case}`", " × ".join(map(str, cells)) or "its mesh", steps or "steady"]
     try:
         run = product(case, *_settings(cells, steps), ranks=2, must_converge=False, limit=_LIMIT)
     except subprocess.TimeoutExpired:

@@ -48,6 +48,14 @@ def times_weights(matrix: Array, weights: Array) -> list[Array]:
     return [scaled[weight] for weight in weights]
 
 
+def _gram(rows: Array, weights: Array) -> Array:
+    """The sum of the rows' outer products that have a positive weight, times that."""
+    (kept,) = np.nonzero(weights > 0)
+    roots = rows[kept]
+    roots *= np.sqrt(weights[kept, None])
+    return roots.T @ roots
+
+
 @dataclass(frozen=True, eq=False)
 class Weighted:
     """One sparse matrix, with a weight for each step."""
@@ -100,13 +108,11 @@ class Sampled:
         earlier = np.zeros(len(sampled))
         total = np.zeros((sampled.shape[1],) * 2)
         for weights in self.weights[steps.start - self.first :][: len(steps)]:
-            (changed,) = np.nonzero(weights != earlier)
-            if 2 * len(changed) >= np.count_nonzero(weights):
-                roots = np.sqrt(weights)[:, None] * sampled
-                total = roots.T @ roots
+            change = weights - earlier
+            if np.count_nonzero(change) >= np.count_nonzero(weights):
+                total = _gram(sampled, weights)
             else:
-                rows = sampled[changed]
-                total = total + rows.T @ ((weights - earlier)[changed, None] * rows)
+                total = total + _gram(sampled, change) - _gram(sampled, -change)
             projections.append(layout.sum(total) if self.is_own else total)
             earlier = weights
         return projections

@@ -18,8 +18,10 @@ from spacetime.solver.steps import Step, StepSolver
 
 _MARGIN = 0.25  # of a range: how far inside its bounds a value starts
 _CAUTION = 0.1  # of that margin, if there are limits
-_PREDICTOR_RTOL = 3e-2
-_CORRECTOR_RTOL = 3e-3
+# The tolerances of predictor and corrector. The next iteration makes up for a loose solve, so tight
+# ones are needed only to end, and where the iteration falters.
+_LOOSE = 0.25, 3e-2
+_TIGHT = 3e-2, 3e-3
 _TRUSTED = 0.3  # the error of a linear solve up to which its step says how far the solution is
 _LEAST_CENTRING = 1e-3
 _PUSH = 5  # how many times as far as to the first boundary a step goes
@@ -30,7 +32,10 @@ _NEGLIGIBLE = 1e-14  # of the first duality gap: an objective that counts as zer
 _STALLED = 6  # iterations without a smaller error
 _NEAR_THE_END = 1e-4  # the error below which that is put down to rounding
 _FIRST_PRICE = 10  # of an excess as large as the state's range at one node, over the objective
-_STIFFEST = 1e8  # a limit's barrier, over the cost of moving one node alone
+# The cap on a limit's barrier, over the cost of moving one node alone. A low one slows the
+# multipliers down, so it falls only when a linear solve fails.
+_HIGHEST_CAP = 1e11
+_LOWEST_CAP = 1e8
 _ROUGH = 1e-2  # the error at which a limit that is clearly violated ends the solve
 
 Targets = tuple[Array | float, Array | float]
@@ -42,6 +47,7 @@ class Path:
 
     price: float = 0.0  # of a limit's excess; 0 until it is chosen
     first_gap: float = 1.0
+    cap: float = _HIGHEST_CAP
     expects_excess: bool = False  # whether a start that hoped for none has jammed
     points: list[tuple[float, Duals]] = field(default_factory=list)  # with their errors
     multipliers: Array | None = None  # of the limited values: the upper one less the lower
@@ -66,7 +72,7 @@ class _InteriorPoint:
         self._is_held = self._lower == self._upper
         state = program.problem.state
         fastest = state.slowest_decay(state.grid.steps) * state.condition_number(0)
-        self._stiffest = _STIFFEST * (1 + self._comm.max(fastest) ** 2) * self._limits.volumes
+        self._stiffness = (1 + self._comm.max(fastest) ** 2) * self._limits.volumes
 
     def _joint(self, step: Step) -> Array:
         return np.r_[step.u, self._limits.values(step.x[0])]
@@ -138,7 +144,7 @@ class _InteriorPoint:
         load = program.residual(step)
         load.u[is_moved] = 0
         change = step.zeros()
-        program.solve(solver, load, change, _CORRECTOR_RTOL)
+        program.solve(solver, load, change, _TIGHT[1])
         step.add(1.0, change)
 
     def start(self, duals: Duals | None) -> None:
@@ -205,7 +211,8 @@ class _InteriorPoint:
 
     def solver(self) -> StepSolver:
         height = max(self.mu(self.duals) / self._path.first_gap, 1)  # the cap is for the path's end
-        compliance = np.r_[np.zeros(self._controls.size), 1 / (height * self._stiffest)]
+        cap = height * self._path.cap * self._stiffness
+        compliance = np.r_[np.zeros(self._controls.size), 1 / cap]
         self._diagonal = self.duals.diagonal(compliance[self.sides.entries])
         shift, barrier = self._scattered(self._diagonal)
         shift[self._is_held] = np.inf
@@ -215,7 +222,13 @@ class _InteriorPoint:
         return self._program.solvers(linearization, shift)
 
     def direction(
-        self, solver: StepSolver, residual: Step, targets: Targets, change: Step, is_rough: bool
+        self,
+        solver: StepSolver,
+        residual: Step,
+        targets: Targets,
+        change: Step,
+        rtol: float,
+        is_rough: bool = False,
     ) -> Duals:
         """Improve ``change`` to Newton's step for these products; returns that of the duals."""
         sides = self.sides
@@ -225,8 +238,9 @@ class _InteriorPoint:
         loads = np.where(self._is_held, 0, residual.u - self._controls.sparsity + pull)
         load = Step(residual.x.copy(), loads)
         self._limits.add(on_state, load.x[0])
-        rtol = _PREDICTOR_RTOL if is_rough else _CORRECTOR_RTOL
         linear = self._program.solve(solver, load, change, rtol, is_rough=is_rough)
+        if not linear.converged:
+            self._path.cap = max(self._path.cap / 10, _LOWEST_CAP)
         self.is_accurate = linear.residual < _TRUSTED
         moves = sides.sign * self._joint(change)[sides.entries]
         return duals.change(-self._diagonal * (moves + offsets), targets, sides.is_soft)
@@ -288,15 +302,16 @@ def solve_by_interior_points(
     method.start(duals)
     errors: list[float] = []
     short_steps = 0
+    first, second = _LOOSE
     while True:
         solver = method.solver()
         residual = program.residual(step)
         change = step.zeros()
-        predicted = method.direction(solver, residual, (0.0, 0.0), change, is_rough=True)
+        predicted = method.direction(solver, residual, (0.0, 0.0), change, first, is_rough=True)
         size = program.size(change, step)
         violation = program.violation(step)
         if max(size, violation) <= rtol:  # only a true solve may end the iteration
-            predicted = method.direction(solver, residual, (0.0, 0.0), change, is_rough=False)
+            predicted = method.direction(solver, residual, (0.0, 0.0), change, _TIGHT[1])
             size = program.size(change, step)
         error = max(size, violation, 0 if method.is_accurate else 2 * rtol)
         if error < _ROUGH:
@@ -311,11 +326,14 @@ def solve_by_interior_points(
         if program.problem.forms and (not path.points or error < path.points[-1][0] / 2):
             path.points.append((error, method.duals))
         centre, targets = method.targets(predicted)
-        corrected = method.direction(solver, residual, targets, change, is_rough=False)
+        corrected = method.direction(solver, residual, targets, change, second)
         length = method.longest(corrected, TO_BOUNDARY)
         # The few nodes at which a limit becomes active would otherwise keep all steps short.
         if len(errors) <= _MOST_PUSHES:
             length = min(_PUSH * length, 1.0)
+        is_gaining = error >= _ROUGH or error <= min(errors)
+        is_easy = length >= _SHORT and is_gaining and len(errors) <= _MOST_PUSHES
+        first, second = _LOOSE if is_easy else _TIGHT
         step.add(length, change)
         method.duals = method.duals.pushed(length, corrected, centre, method.sides.is_soft)
         method.keep_multipliers()

@@ -100,6 +100,11 @@ class LearnedBasis(CoarseBasis):
         else:
             self.adjoints = Vectors(self._layout, self.adjoints.vectors @ axes[:, kept])
 
+    def replace(self, modes: Array) -> None:
+        """Start again from these modes, which must be orthonormal."""
+        self.states = self.adjoints = Vectors(self._layout, modes)
+        self._usage = np.zeros((0, 0))
+
     def _outside(self, columns: Array) -> Array:
         V = self.adjoints.vectors
         return columns - V @ self._layout.sum(V.T @ (self._weights * columns))

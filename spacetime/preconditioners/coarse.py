@@ -5,19 +5,21 @@ import numpy as np
 from spacetime.arrays import Array
 from spacetime.kernels import vectors
 from spacetime.kernels.lanes import unpack
-from spacetime.kkt.blocks import Block
+from spacetime.kernels.modal import prolong, restrict
+from spacetime.kkt.blocks import Basis, Block
 from spacetime.kkt.operator import KKTOperator
 from spacetime.krylov.base import Operator, Workspace
 from spacetime.parallel.partition import Partition
-from spacetime.preconditioners.basis import CoarseBasis, LearnedBasis, Vectors
-from spacetime.preconditioners.riccati import RiccatiSolver, Step
+from spacetime.preconditioners.basis import CoarseBasis, LearnedBasis
+from spacetime.preconditioners.eigenmodes import eigenmodes
+from spacetime.preconditioners.pivots import Step
+from spacetime.preconditioners.riccati import RiccatiSolver
 
 _LITTLE = 0.03
 
 
-def _summed(blocks: list[Block], basis: Vectors, steps: range) -> list[Array]:
+def _summed(blocks: list[Block], basis: Basis, steps: range, count: int) -> list[Array]:
     """The projected sum in each step. Steps with the same terms share one array."""
-    nothing = np.zeros((basis.vectors.shape[1],) * 2)
     projections = [block.projected(basis, steps) for block in blocks]
     sums: dict[tuple[int, ...], Array] = {}
     listed = []
@@ -25,7 +27,7 @@ def _summed(blocks: list[Block], basis: Vectors, steps: range) -> list[Array]:
         terms = [projection[step] for projection in projections]
         key = tuple(map(id, terms))
         if key not in sums:
-            sums[key] = sum(terms, nothing)
+            sums[key] = sum(terms[1:], terms[0]) if terms else np.zeros((count, count))
         listed.append(sums[key])
     return listed
 
@@ -44,39 +46,53 @@ class CoarseLevel:
         self.new_modes = 0
         self.learns_states = True
         self._work = Workspace()
-        self._is_inherited = basis.count > 0  # from an earlier system
+        self.is_inherited = basis.count > 0  # from an earlier system
         self._factorise()
 
-    def _factorise(self) -> None:
+    def _steps(self) -> tuple[list[Step], Array]:
+        """This rank's steps on the modes, and the ``entering`` of the one after them."""
         system = self._operator.system
         state = system.state
         owned = self._partition.owned
         V = self.basis.states
         W = self.basis.adjoints
-        self._modes = [np.ascontiguousarray(Z.vectors, self._operator.dtype) for Z in (V, W)]
-        self._solver = None
-        if not self.basis.count:
-            return
-        Q = _summed(system.observations, V, owned)
-        G = _summed(system.gains, W, owned)
+        eigen = eigenmodes(state, V) if V is W else None
+        self._axes = eigen.axes if eigen else None
+        Q = _summed(system.observations, eigen or V, owned, self.basis.count)
+        G = _summed(system.gains, eigen or W, owned, self.basis.count)
+        if eigen:
+            steps = [Step(*diagonal, None, eigen.factors) for diagonal in zip(Q, G, strict=True)]
+            return steps, eigen.factors
         before = [V.project(state.before(max(k, 0)), W) for k in range(owned.start - 1, owned.stop)]
         steps = [
             Step(Q[row], G[row], V.project(state.now(step), W), before[row])
             for row, step in enumerate(owned)
         ]
-        self._solver = RiccatiSolver(steps, before[-1], self._partition.comm)
+        return steps, before[-1]
+
+    def _factorise(self) -> None:
+        bases = self.basis.states, self.basis.adjoints
+        self._modes = [np.ascontiguousarray(Z.vectors, self._operator.dtype) for Z in bases]
+        self._solver = None  # the old factors would add to the peak
+        if self.basis.count:
+            self._solver = RiccatiSolver(*self._steps(), self._partition.comm)
+
+    def _solve(self, loads: Array) -> Array:
+        assert self._solver is not None
+        if self._axes is None:
+            return self._solver.solve(loads)
+        return self._solver.solve(loads @ self._axes) @ self._axes.T
 
     def correction(self, r: Array, out: Array) -> None:
         """Set out, which may be r, to the solution within the coarse space."""
-        assert self._solver is not None
         state = self._operator.system.state
         steps = len(self._partition.owned)
-        restricted = [unpack(Z.T @ field, steps) for Z, field in zip(self._modes, r, strict=True)]
-        solved = self._solver.solve(state.layout.sum(np.array(restricted)))
+        restricted = [unpack(part, steps) for part in map(restrict, self._modes, r)]
+        solved = self._solve(state.layout.sum(np.array(restricted)))
         if isinstance(self.basis, LearnedBasis):
             self.basis.note_usage(solved)
         for Z, coefficients, field in zip(self._modes, solved, out, strict=True):
-            np.matmul(Z, state.pack(coefficients, r.dtype), out=field)
+            prolong(Z, state.pack(coefficients, r.dtype), field)
 
     def _size(self, z: Array) -> Array:
         volumes = self._operator.system.state.volumes
@@ -92,9 +108,9 @@ class CoarseLevel:
     def renew(self) -> None:
         """Make room in a full basis that was learned for other systems, and does not suffice."""
         basis = self.basis
-        is_stale = self._is_inherited and not basis.suffices
+        is_stale = self.is_inherited and not basis.suffices
         if is_stale and isinstance(basis, LearnedBasis) and basis.count >= basis.most:
-            self._is_inherited = False
+            self.is_inherited = False
             basis.forget()
             self._factorise()
 

@@ -15,6 +15,7 @@ from spacetime.kkt.blocks import Stepwise, Weighted
 from spacetime.kkt.state import StateOperator
 from spacetime.kkt.system import KKTSystem
 from spacetime.parallel.partition import Partition
+from spacetime.preconditioners.probing import can_probe, wanted_modes
 from spacetime.preconditioners.state_solver import suits_factors
 
 _NEARLY_HELD = 0.02  # the openness below which a node feeds back less again
@@ -160,9 +161,10 @@ def match(system: KKTSystem, partition: Partition) -> Matching:
     if system.barrier and nodal and nodal.is_distributed and isinstance(nodal.block, Weighted):
         matching = _with_limits(system, nodal.block, nodal.openness)
         state = system.state
-        # Without C one factorisation serves all steps, and the learned modes do the rest.
+        # Without C one factorisation serves all steps, and the coarse level does the rest.
         is_cheap = not (state.varies or state.grid.is_steady) and suits_factors(state, 1)
-        if is_cheap and _stiff_modes(state, matching, partition) < _FEW_MODES:
+        few = wanted_modes(state) if can_probe(system) else _FEW_MODES
+        if is_cheap and _stiff_modes(state, matching, partition) < few:
             return Matching(True, np.zeros(state.grid.steps))
         return matching
     matching, size = _without_bounds(system)

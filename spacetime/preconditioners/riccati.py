@@ -1,93 +1,104 @@
 """The direct solver for a KKT system with a few dense modes in each step.
 
-Each rank eliminates its own steps backward in time, as for a Riccati equation. A small system for
-the values at the ranks' interfaces, which every rank holds, couples them.
+Each rank eliminates its own steps backward in time, as for a Riccati equation. The first of several
+goes forward instead, as a Kalman filter does, so that both end ranks finish at their one interface.
+A small system for the values at the ranks' interfaces, which every rank holds, couples them.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from spacetime.arrays import Array
 from spacetime.parallel.communicator import Communicator
+from spacetime.preconditioners.pivots import SaddlePivot, Step, UnitPivot, pivot, times
 
-_SETTLED = 1e-12  # the relative change of the cost to go at which equal steps share an inverse
-
-
-@dataclass(frozen=True, eq=False)
-class Step:
-    """Q y + nowᵀ q = a + (the next step's ``entering``)ᵀ q', and now y - G q = b + entering y'."""
-
-    Q: Array
-    G: Array
-    now: Array
-    entering: Array
-
-    def is_like(self, other: "Step") -> bool:
-        """Whether it is made of the very same arrays."""
-        return all(a is b for a, b in zip(vars(self).values(), vars(other).values(), strict=True))
+_SETTLED = 1e-12  # the relative change of the cost to go at which equal steps share a pivot
 
 
-def _inverse(step: Step, cost_to_go: Array) -> Array:
-    m = len(cost_to_go)
-    matrix = np.empty((2 * m, 2 * m))
-    np.add(step.Q, cost_to_go, out=matrix[:m, :m])
-    np.negative(step.G, out=matrix[m:, m:])
-    matrix[m:, :m] = step.now
-    matrix[:m, m:] = step.now.T
-    scale = 1 / np.sqrt(np.maximum(matrix.max(axis=1), -matrix.min(axis=1)))
-    matrix *= scale
-    matrix *= scale[:, None]
-    factors, pivots, singular = lapack.dgetrf(matrix.T, overwrite_a=True)  # in Fortran's order
-    if singular or not np.isfinite(scale).all():
-        raise np.linalg.LinAlgError("the coarse system is singular")
-    inverse = lapack.dgetri(factors, pivots, lwork=64 * len(matrix), overwrite_lu=True)[0]
-    inverse *= scale
-    inverse *= scale[:, None]
-    return inverse.T
+class _Chain:
+    """A run of steps, eliminated from the last to the first. Loads are ``[step, mode]``."""
+
+    def __init__(self, steps: list[Step]) -> None:
+        self._entering = [step.entering for step in steps]
+        self._pivots: list[SaddlePivot | UnitPivot] = []
+        cost_to_go = np.zeros_like(steps[0].Q)
+        is_settled = False
+        for step, later in zip(steps[::-1], [None, *steps[:0:-1]], strict=True):
+            if not (is_settled and later and step.is_like(later)):
+                factors = pivot(step, cost_to_go)
+                pulled = times(step.entering.T, factors.cost())
+                earlier = times(step.entering.T, pulled.T)
+                is_settled = np.abs(earlier - cost_to_go).max() <= _SETTLED * np.abs(earlier).max()
+                cost_to_go = (earlier + earlier.T) / 2
+            self._pivots.append(factors)
+        self._pivots.reverse()
+        self.first_response = -pulled.T  # the first adjoint, from the state before it
+
+    def response(self, leaving: Array) -> Array:
+        """The last state and the first adjoint, from the next adjoint and the previous state."""
+        m = len(leaving)
+        transition = np.eye(m)
+        gain = np.zeros((m, m))
+        for factors, entering in zip(self._pivots[::-1], self._entering[::-1], strict=True):
+            y, q = factors.solve(transition.T, np.zeros((m, m)))
+            gain += transition @ y
+            transition = times(entering.T, q).T
+        by_adjoint = times(leaving, np.vstack([gain, q]).T).T
+        return np.hstack([by_adjoint, np.vstack([transition, self.first_response])])
+
+    def backward(self, a: Array, b: Array) -> tuple[Array, Array]:
+        """a with what the later steps add to it, and the first adjoint after a state of zero."""
+        a = a.copy()
+        for k in reversed(range(len(a))):
+            q = self._pivots[k].adjoint(a[k], b[k])
+            if k:
+                a[k - 1] += times(self._entering[k].T, q)
+        return a, q
+
+    def forward(self, a: Array, b: Array, state: Array) -> Array:
+        """The states and adjoints, from what ``backward`` made of a and the previous state."""
+        x = np.empty((2, *a.shape))
+        for k, (factors, entering) in enumerate(zip(self._pivots, self._entering, strict=True)):
+            x[0, k], x[1, k] = factors.solve(a[k], b[k] + times(entering, state))
+            state = x[0, k]
+        return x
+
+
+def _mirrored(steps: list[Step], leaving: Array) -> list[Step]:
+    """The same system in reversed time, whose state is q and whose adjoint is -y."""
+    following = [*(step.entering for step in steps[1:]), leaving]
+    matrices = [*following, *(step.now for step in steps)]
+    turned = {id(matrix): matrix.T for matrix in matrices if matrix is not None}
+    return [
+        Step(step.G, step.Q, turned.get(id(step.now)), turned[id(entering)])
+        for step, entering in zip(steps[::-1], following[::-1], strict=True)
+    ]
 
 
 class RiccatiSolver:
     """``leaving`` is the ``entering`` of the step after this rank's last."""
 
     def __init__(self, steps: list[Step], leaving: Array, comm: Communicator) -> None:
-        self._steps = steps
         self._leaving = leaving
         self._comm = comm
-        self._count = m = len(leaving)
-        self._inverses: list[Array] = []
-        cost_to_go = np.zeros((m, m))
-        is_settled = False
-        for step, later in zip(steps[::-1], [None, *steps[:0:-1]], strict=True):
-            if not (is_settled and later and step.is_like(later)):
-                inverse = _inverse(step, cost_to_go)
-                earlier = -step.entering.T @ inverse[m:, m:] @ step.entering
-                is_settled = np.abs(earlier - cost_to_go).max() <= _SETTLED * np.abs(earlier).max()
-                cost_to_go = (earlier + earlier.T) / 2
-            self._inverses.append(inverse)
-        self._inverses.reverse()
+        self._count = len(leaving)
+        self._is_mirrored = comm.rank == 0 and comm.size > 1
+        self._is_inner = 0 < comm.rank < comm.size - 1
+        self._chain = _Chain(_mirrored(steps, leaving) if self._is_mirrored else steps)
         if comm.size > 1:
             self._couple()
 
     def _response(self) -> Array:
         """The last state and first adjoint here, from the next adjoint and previous state."""
+        if self._is_inner:
+            return self._chain.response(self._leaving)
         m = self._count
         response = np.zeros((2 * m, 2 * m))
-        first = self._inverses[0]
-        if self._comm.rank < self._comm.size - 1:
-            transition = np.eye(m)
-            for step, inverse in zip(self._steps[:0:-1], self._inverses[:0:-1], strict=True):
-                response[:m, :m] += transition @ inverse[:m, :m] @ transition.T
-                transition = transition @ (inverse[:m, m:] @ step.entering)
-            response[:m, :m] += transition @ first[:m, :m] @ transition.T
-            response[:m, m:] = transition @ first[:m, m:]
-            response[m:, :m] = response[:m, m:].T
-            response[:, :m] = response[:, :m] @ self._leaving.T
-        response[m:, m:] = first[m:, m:]
-        response[:, m:] = response[:, m:] @ self._steps[0].entering
+        if self._is_mirrored:
+            response[:m, :m] = -self._chain.first_response
+        else:
+            response[m:, m:] = self._chain.first_response
         return response
 
     def _couple(self) -> None:
@@ -105,30 +116,27 @@ class RiccatiSolver:
         matrix = sp.identity(m * len(blocks)) - sp.bmat(blocks)
         self._interface = splu(matrix.tocsc(), permc_spec="NATURAL")
 
-    def _own(self, b: Array) -> Array:
-        """With zeros on the other ranks. Both are ``[step, 2 · mode]``."""
+    def _interfaces(self, first_adjoint: Array, last_state: Array) -> Array:
+        """``[interface, field, mode]``, from each rank's edges with zeros on the other ranks."""
         m = self._count
-        x = np.empty_like(b)
-        passed = np.zeros(m)
-        for k in reversed(range(len(b))):
-            x[k] = self._inverses[k] @ np.r_[b[k, :m] + passed, b[k, m:]]
-            passed = x[k, m:] @ self._steps[k].entering
-        for k in range(1, len(b)):
-            x[k] += self._inverses[k][:, m:] @ (self._steps[k].entering @ x[k - 1, :m])
-        return x
+        edges = self._comm.concatenate(np.r_[first_adjoint, last_state]).ravel()[m:-m]
+        return self._interface.solve(edges).reshape(-1, 2, m)
 
-    def solve(self, b: Array) -> Array:
+    def solve(self, loads: Array) -> Array:
         """On ``[field, step, mode]``. Collective."""
-        m = self._count
-        load = np.hstack(list(b), dtype=np.float64)
-        x = self._own(load)
-        comm = self._comm
-        if comm.size > 1:
-            edges = comm.concatenate(np.r_[x[0, m:], x[-1, :m]]).ravel()[m:-m]
-            values = self._interface.solve(edges).reshape(-1, 2, m)
-            if comm.rank > 0:
-                load[0, m:] += self._steps[0].entering @ values[comm.rank - 1, 0]
-            if comm.rank < comm.size - 1:
-                load[-1, :m] += values[comm.rank, 1] @ self._leaving
-            x = self._own(load)
-        return np.array([x[:, :m], x[:, m:]])
+        chain = self._chain
+        rank = self._comm.rank
+        a, b = np.array(loads, np.float64)
+        previous = np.zeros(self._count)
+        if self._is_mirrored:
+            pulled, edge = chain.backward(-b[::-1], a[::-1])
+            q, y = chain.forward(pulled, a[::-1], self._interfaces(previous, -edge)[0, 1])
+            return np.array([-y[::-1], q[::-1]])
+        pulled, edge = chain.backward(a, b)
+        if self._is_inner:
+            values = self._interfaces(edge, chain.forward(pulled, b, previous)[0, -1])
+            a[-1] += times(self._leaving.T, values[rank, 1])
+            return chain.forward(chain.backward(a, b)[0], b, values[rank - 1, 0])
+        if rank:
+            previous = self._interfaces(edge, previous)[-1, 0]
+        return chain.forward(pulled, b, previous)

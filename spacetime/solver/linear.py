@@ -236,6 +236,7 @@ class LinearSolver:
             error_per_norm = errors[-1] / norm if norm else 0.0
             is_slow = self._is_slow(errors)
             self.teach(is_slow)
+            self._spaces.was_slow |= len(errors) > _STALE_ITERATIONS + 2
             if is_slow and preconditioner.coarse and len(errors) > _STALE_ITERATIONS:
                 preconditioner.coarse.renew()
             if is_slow and plan.learns and len(errors) == _STARVED_ITERATIONS:

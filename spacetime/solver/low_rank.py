@@ -19,7 +19,8 @@ from spacetime.kkt.operator import KKTOperator
 from spacetime.kkt.state import FLOAT
 from spacetime.kkt.system import KKTSystem
 from spacetime.parallel.partition import Partition
-from spacetime.preconditioners.riccati import RiccatiSolver, Step
+from spacetime.preconditioners.pivots import Step
+from spacetime.preconditioners.riccati import RiccatiSolver
 from spacetime.preconditioners.state_solver import suits_factors
 from spacetime.solver.divided_basis import MOST_MODES, DividedBasis
 from spacetime.solver.separation import Separated

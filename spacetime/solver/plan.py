@@ -13,6 +13,7 @@ from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.matching import Matching
 from spacetime.preconditioners.modes import ModeLimits
+from spacetime.preconditioners.probing import can_probe
 from spacetime.preconditioners.relay import SHORTEST_TAIL, TAIL_DECAY
 from spacetime.preconditioners.state_solver import factors_fit, suits_factors
 from spacetime.solver.low_rank import may_have_low_rank
@@ -30,6 +31,7 @@ _BYTES_PER_SQUARE = 56  # of the coarse level, for each step and each pair of mo
 _MOST_LONG_STEPS = 32
 _FEW_SLABS = 4  # up to so many need no coarse level if the matching is robust
 _MATCHED_PATIENCE = 10  # a well matched system is likely to have a solution of high rank
+_FEWEST_FOR_MULTIGRID = 1000  # dofs
 _COSTLY_PATIENCE = 6  # with limits, new modes cost about as much as so many iterations
 
 
@@ -42,6 +44,7 @@ class Plan:
     low_rank: bool  # the first iterate is sought on a few modes
     coarse: bool
     learns: bool  # the coarse level's modes come from the iteration
+    probes: bool  # it starts with the modes that the limits make stiff
     patience: int  # the iterations that must gain little before it does
     direct: bool  # the steps of H are factorised
     single_precision: bool
@@ -119,7 +122,11 @@ def choose_plan(
     # A limit's barrier would amplify what truncated slabs miss.
     is_unshifted = system.barrier is not None and matching.shift is None
     patience = _COSTLY_PATIENCE if system.barrier else 1
-    if is_matched and partition.slabs <= _FEW_SLABS:
+    probes = learns and is_unshifted and can_probe(system.local)
+    if probes and state.symmetric and state.equation.suits_multigrid:
+        # These modes also take up what the limits would amplify of a V-cycle's error.
+        direct = state.size < _FEWEST_FOR_MULTIGRID
+    if probes or (is_matched and partition.slabs <= _FEW_SLABS):
         patience = _MATCHED_PATIENCE
     vector_bytes = comm.max(2 * state.field(partition.owned).nbytes)
     return Plan(
@@ -128,6 +135,7 @@ def choose_plan(
         low_rank=is_auto and options.low_rank and is_robust and may_have_low_rank(system),
         coarse=options.coarse,
         learns=learns,
+        probes=probes,
         patience=patience,
         direct=direct,
         single_precision=is_robust and not direct and not comm.max(not state.suits_float32(first)),

@@ -12,6 +12,7 @@ from spacetime.preconditioners.long_steps import LongStepLevel
 from spacetime.preconditioners.matching import Matching
 from spacetime.preconditioners.modes import smooth_modes
 from spacetime.preconditioners.presb import FactoredPreconditioner, RelayedPreconditioner
+from spacetime.preconditioners.probing import stiff_modes, wanted_modes
 from spacetime.preconditioners.relay import ModalCarry, RelayedSweeps, Slabs
 from spacetime.preconditioners.schur import SlabMinres
 from spacetime.preconditioners.schwarz import Schwarz
@@ -19,6 +20,7 @@ from spacetime.preconditioners.state_solver import StateSolvers
 from spacetime.solver.plan import Plan, long_steps, mode_limits, modes_that_fit, most_modes
 
 _GROWTH = 1.3
+_PROBE_EVERY = 3  # systems
 
 
 @dataclass
@@ -27,13 +29,27 @@ class CoarseSpaces:
 
     learned: LearnedBasis | None = None
     smooth: CoarseBasis | None = None
+    was_slow: bool = False  # a solve since the last system was set up
     _granted: int = 0
+    _probes: int = 0
 
     def learned_for(self, system: KKTSystem, partition: Partition) -> LearnedBasis:
         """The basis that earlier steps have learned, with the room that this system leaves it."""
         self.learned = self.learned or LearnedBasis(system.state, partition)
         self.learned.most = max(most_modes(system), self._granted)
         return self.learned
+
+    def probed_for(self, system: KKTSystem, partition: Partition) -> LearnedBasis:
+        """The modes that the limits make stiff, found anew now and then. It can learn more."""
+        basis = self.learned_for(system, partition)
+        wanted = min(wanted_modes(system.state), modes_that_fit(system, partition))
+        basis.most = max(wanted, self._granted, 1)
+        if not self._probes % _PROBE_EVERY or self.was_slow:
+            self._probes = 0
+            basis.replace(stiff_modes(system, partition, basis.most))
+        self._probes += 1
+        self.was_slow = False
+        return basis
 
     def enlarge(self, system: KKTSystem, partition: Partition) -> None:
         """Give a full basis more room, as far as a small share of the memory allows."""
@@ -80,7 +96,7 @@ class Preconditioner:
         self._comm = partition.everyone
         basis: CoarseBasis | None = None
         if plan.learns:
-            basis = spaces.learned_for(system, partition)
+            basis = (spaces.probed_for if plan.probes else spaces.learned_for)(system, partition)
         elif limits := mode_limits(state, partition, plan, matching.is_robust):
             basis = spaces.smooth = spaces.smooth or CoarseBasis(state, smooth_modes(state, limits))
         self._basis = basis = basis if basis and (plan.learns or basis.count) else None
@@ -105,6 +121,7 @@ class Preconditioner:
         self.coarse = None
         if basis and (plan.learns or not plan.relays):
             self.coarse = CoarseLevel(operator, partition, basis)
+            self.coarse.is_inherited &= not plan.probes
             # Few limited nodes then make the trouble, and their adjoints describe all of it.
             self.coarse.learns_states = not (system.barrier and matching.shift is None)
             self._surround(self.coarse)

@@ -11,6 +11,7 @@ from spacetime.backends.native.multigrid import Multigrid
 from spacetime.kernels import vectors
 from spacetime.kernels.lanes import clear_padding, in_lanes, lane_steps, pack, step_view, unpack
 from spacetime.kernels.matrices import BatchedMatrix, BatchedSeries, BatchedSteps
+from spacetime.kernels.modal import prolong, restrict
 from spacetime.kernels.steps import StepMatrices, in_time_order
 
 
@@ -133,3 +134,16 @@ def test_kernels_run_where_no_cache_can_be_written(tmp_path):
         env={"NUMBA_CACHE_DIR": str(tmp_path / "file")},
     )
     assert done.stdout.strip() == "16.0", done.stderr
+
+
+@pytest.mark.parametrize("dofs", [3, 128, 263])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_products_with_dense_modes(dofs, dtype):
+    rng = np.random.default_rng(dofs)
+    modes = rng.standard_normal((dofs, 7)).astype(dtype)
+    field = pack(rng.standard_normal((40, dofs)), dtype)
+    tolerance = 1e3 * np.finfo(dtype).eps
+    coefficients = restrict(modes, field)
+    np.testing.assert_allclose(coefficients, modes.T @ field, atol=tolerance)
+    prolong(modes, coefficients, field)
+    np.testing.assert_allclose(field, modes @ coefficients, atol=tolerance)

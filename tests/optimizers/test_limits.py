@@ -169,3 +169,13 @@ def test_derivatives_of_radiation_and_of_a_varying_conductivity():
 def test_the_tumour_keeps_its_cap():
     (limit,) = solve(case_path("tumour-capped"), mesh__refine=0, time__steps=24).limits
     assert limit["active"] and limit["violation"] < 1e-4
+
+
+@pytest.mark.slow
+def test_a_limit_on_a_fine_grid_takes_few_iterations_and_agrees_with_the_learned_modes():
+    summary = solve("state-limit", mesh__cells=[48, 48], time__steps=48)
+    assert summary["converged"]
+    assert summary["iterations"] <= 30
+    assert summary["block_applications"] <= 280
+    # As version 0.3.0 found it, with factors and learned modes.
+    assert summary["control_cost"] == pytest.approx(1.63674462e-4, rel=1e-6)
