@@ -12,6 +12,7 @@ from spacetime.model.build import build_model
 from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.probing import stiff_modes
+from spacetime.preparation import steady_state
 
 AGAINST_A_DENSE_SOLVE = """
 import numpy as np
@@ -50,8 +51,9 @@ def test_the_riccati_solver_is_exact_on_first_inner_and_last_ranks():
 
 def test_probing_finds_what_the_best_modes_would_of_the_limits_adjoints():
     case = spacetime.load_case(case_path("state-limit"), dotted({"mesh__cells": [12, 12]}))
+    model = build_model(case, steady_state)
     partition = Partition(Communicator.alone(), case.steps, 1, 0)
-    problem = Problem(build_model(case), NativeBackend(), partition)
+    problem = Problem(model, partition, NativeBackend(model.equation.coarsening))
     weights = 10 ** np.random.default_rng(0).uniform(-6, 2, len(problem.limits.volumes))
     system = Elimination(Linearization(problem).with_barrier(weights)).system().local
     state = system.state
