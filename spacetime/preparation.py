@@ -28,6 +28,7 @@ from spacetime.optimizers.newton import Newton
 from spacetime.parallel import grid
 from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.partition import Partition, even_split
+from spacetime.parallel.shares import sharing
 
 _CHECKED_AT_ONCE = 64  # steps
 
@@ -105,6 +106,17 @@ def build_problem(
     return Ensemble(mean, members, case.samples, partition)
 
 
+def _shared_model(case: Case, domain: Domain, partition: Partition) -> Model:
+    """The ranks in time divide the assembly of the matrices that they all need."""
+    is_divided = partition.space_comm is not None and partition.space_comm.size > 1
+    with sharing(None if is_divided else partition.everyone):
+        model = build_model(case, steady_state, domain, partition.space_comm)
+        if not model.equation.varies:  # these are kept
+            model.equation.stiffness(0.0)
+            model.equation.inertia(0.0)
+    return model
+
+
 def _certain(
     case: Case,
     domain: Domain,
@@ -114,11 +126,7 @@ def _certain(
     scaling: Scaling | None = None,
 ) -> Problem:
     with partition.everyone.together():
-        model = (
-            model_of(case)
-            if model_of
-            else build_model(case, steady_state, domain, partition.space_comm)
-        )
+        model = model_of(case) if model_of else _shared_model(case, domain, partition)
         check_exact(model, case.exact, partition.owned)
         model.check_data(partition.owned)
         backend = closing.enter_context(backend_for(model.equation.coarsening, case.solver))

@@ -1,16 +1,14 @@
 """Arguments and exit statuses. Each command's module is imported only when it runs."""
 
 import argparse
-import gc
 import os
 import sys
 import traceback
 from collections.abc import Sequence
-from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 from typing import NoReturn
 
+from spacetime.cli.imports import import_command
 from spacetime.errors import InputError, OutputError, is_on_every_rank
 from spacetime.parallel.launch import is_first_process, leave_slurm_shell, limit_threads
 
@@ -146,16 +144,6 @@ def _is_first_rank() -> bool:
     return (mpi is None or mpi.COMM_WORLD.Get_rank() == 0) and is_first_process()
 
 
-def _command(name: str) -> ModuleType:
-    """Imports make many objects and no garbage, so collecting among them is wasted time."""
-    gc.disable()
-    try:
-        return import_module(f"spacetime.cli.{name}")
-    finally:
-        gc.freeze()
-        gc.enable()
-
-
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command that the arguments name, and return its exit status.
 
@@ -165,7 +153,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     limit_threads()
     leave_slurm_shell()
     try:
-        return _command(options.command).execute(options)
+        return import_command(options.command).execute(options)
     except (InputError, OutputError) as error:
         status = BAD_INPUT if isinstance(error, InputError) else FAILURE
         if not is_on_every_rank(error) or _is_first_rank():

@@ -10,9 +10,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
-from spacetime.fem.quadrature import CellQuadrature, cell_blocks, facet_blocks
+from spacetime.fem.quadrature import CellQuadrature, blocks_of, cell_blocks, facet_blocks
 from spacetime.fem.space import Space
 from spacetime.mesh.mesh import Facets
+from spacetime.parallel.shares import pairwise_sum, shared_sum
 
 # A constant, or a function of points[cell, point, axis] and the numbers of those cells.
 Coefficient = Callable[[Array, Array], Array] | float
@@ -35,9 +36,7 @@ def gather(shape: tuple[int, int], blocks: Iterable[LocalMatrices]) -> Matrix:
         i = np.repeat(rows, columns.shape[1], axis=1).ravel()
         j = np.tile(columns, rows.shape[1]).ravel()
         parts.append(sp.csr_matrix((local.ravel(), (i, j)), shape))
-    while len(parts) > 1:  # in pairs, so that no entry is copied once per block
-        parts = [sum(parts[k + 1 : k + 2], parts[k]) for k in range(0, len(parts), 2)]
-    return parts[0] if parts else sp.csr_matrix(shape)
+    return pairwise_sum(parts) if parts else sp.csr_matrix(shape)
 
 
 def _contract(geometry: Array, reference: Array) -> Array:
@@ -69,11 +68,16 @@ def _over_cells(
 ) -> Matrix:
     if division := test.mesh.division:
         mask = division.assembled if mask is None else mask & division.assembled
-    blocks = cell_blocks(test.mesh, order, mask)
-    return gather(
-        (test.size, trial.size),
-        ((test.dofs[b.cells], trial.dofs[b.cells], local(b)) for b in blocks),
-    )
+    cells = np.arange(len(test.mesh.cells)) if mask is None else np.flatnonzero(mask)
+
+    def assemble(share: slice) -> Matrix:
+        blocks = blocks_of(test.mesh, order, cells[share])
+        return gather(
+            (test.size, trial.size),
+            ((test.dofs[b.cells], trial.dofs[b.cells], local(b)) for b in blocks),
+        )
+
+    return shared_sum(len(cells), assemble)
 
 
 def mass_matrix(space: Space, density: Coefficient = 1.0, mask: Array | None = None) -> Matrix:

@@ -47,6 +47,11 @@ class CellQuadrature:
 def cell_blocks(mesh: Mesh, order: int, mask: Array | None = None) -> Iterator[CellQuadrature]:
     """Yield the quadrature on all cells, or on those of a mask, in blocks of bounded size."""
     cells = np.arange(len(mesh.cells)) if mask is None else np.flatnonzero(mask)
+    return blocks_of(mesh, order, cells)
+
+
+def blocks_of(mesh: Mesh, order: int, cells: Array) -> Iterator[CellQuadrature]:
+    """The same on the cells with these numbers."""
     block = _BLOCK_POINTS // len(mesh.shape.quadrature(order)[1])
     for start in range(0, len(cells), block):
         yield CellQuadrature(mesh, cells[start : start + block], order)

@@ -129,9 +129,12 @@ class Communicator:
         except (InputError, OutputError) as error:
             if communicates and not is_on_every_rank(error):
                 raise
+            if getattr(error, "agreed_by", None) == id(self.mpi):  # in an inner block
+                raise
             failure = error
         if self.size > 1 and self.max(failure is not None):
             failure = next(error for error in self.collect(failure) if error is not None)
         if failure is not None:
             failure.on_every_rank = True  # type: ignore[attr-defined]
+            failure.agreed_by = id(self.mpi)  # type: ignore[attr-defined]
             raise failure

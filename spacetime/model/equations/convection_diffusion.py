@@ -28,6 +28,7 @@ from spacetime.model.data import Load, StateSpace, TimeMatrix, mapped, nodal
 from spacetime.model.equation import Equation, Setting, remembered, time_mean
 from spacetime.model.equations import diffusion
 from spacetime.model.forms import Feature, Form, difference, product, total, variable
+from spacetime.parallel.shares import shared_sum
 
 _FAINT = 1e-6
 
@@ -74,12 +75,13 @@ class _FacetTerms:
         penalty = (self._space.mesh.dimension + 2) * over_height[:, None] * across
         return _Side(flux, penalty, self._inflow(t, side))
 
-    def _inner_sides(self) -> Iterator[tuple[FacetQuadrature, FacetQuadrature]]:
-        left, right = (facet_blocks(self._space, s, self._order) for s in self._space.mesh.interior)
+    def _inner_sides(self, share: slice) -> Iterator[tuple[FacetQuadrature, FacetQuadrature]]:
+        sides = self._space.mesh.interior
+        left, right = (facet_blocks(self._space, side[share], self._order) for side in sides)
         return zip(left, right, strict=True)
 
-    def interior(self, t: float) -> Iterator[LocalMatrices]:
-        for left, right in self._inner_sides():
+    def interior(self, t: float, share: slice) -> Iterator[LocalMatrices]:
+        for left, right in self._inner_sides(share):
             first = self._side(t, left)
             second = self._side(t, right)
             jump = np.concatenate([left.values, -right.values], axis=-1)
@@ -104,9 +106,9 @@ class _FacetTerms:
                 local -= facet_products(block.weights, block.values, side.flux)
             yield block.dofs, block.dofs, local
 
-    def inflow_between_cells(self, t: float) -> Matrix:
+    def inflow_between_cells(self, t: float, share: slice) -> Matrix:
         graph = sp.csr_matrix((len(self._volumes),) * 2)
-        for sides in self._inner_sides():
+        for sides in self._inner_sides(share):
             for into, out_of in (sides, sides[::-1]):
                 amounts = np.sum(into.weights * self._inflow(t, into), axis=1)
                 graph += sp.csr_matrix((amounts, (into.cells, out_of.cells)), graph.shape)
@@ -175,10 +177,11 @@ def build(setting: Setting) -> Equation:
     shape = space.size, space.size
     terms = _FacetTerms(setting, space)
     within_cells = diffusion.diffusion_operator(setting, state)
+    inner = len(mesh.interior[0])
     walls = mesh.selectable[conditions.is_dirichlet]
 
     def assemble(t: float) -> Matrix:
-        matrix = within_cells(t) + gather(shape, terms.interior(t))
+        matrix = within_cells(t) + shared_sum(inner, lambda s: gather(shape, terms.interior(t, s)))
         if terms.has_wind:
             matrix += derivative_matrix(space, space, setting.materials.transport(t))
         return matrix + gather(shape, terms.dirichlet(t, walls, of_data=False))
@@ -201,11 +204,12 @@ def build(setting: Setting) -> Equation:
         rate = 1 / (setting.grid.end or 1)
         scales = replace(scales, diffusion=_FAINT * scales.capacity * extent**2 * rate)
     centres = mesh.points[mesh.cells].mean(axis=1)
+    inflows = [shared_sum(inner, partial(terms.inflow_between_cells, t)) for t in setting.times]
     coarsening = Coarsening(
         laplacian=time_mean(within_cells, setting.times) + scales.growth * mass,
         prolongation=space.from_vertices(),
         block=mesh.cells.shape[1],
-        orders=sweep_orders([terms.inflow_between_cells(t) for t in setting.times], centres),
+        orders=sweep_orders(inflows, centres),
         points=space.points,
         component=np.zeros(space.size, int),
     )

@@ -1,0 +1,31 @@
+"""Importing a command's module quickly."""
+
+import gc
+import sys
+from importlib import import_module, util
+from types import ModuleType
+
+# SciPy copies NumPy's whole namespace, which would load these though nothing uses them.
+_UNUSED = "f2py", "testing"
+
+
+def _postpone(package: ModuleType, name: str) -> None:
+    """Load a submodule only when one of its attributes is read."""
+    spec = util.find_spec(f"{package.__name__}.{name}")
+    if spec and spec.loader and spec.name not in sys.modules:
+        spec.loader = util.LazyLoader(spec.loader)
+        sys.modules[spec.name] = module = util.module_from_spec(spec)
+        spec.loader.exec_module(module)
+        setattr(package, name, module)
+
+
+def import_command(name: str) -> ModuleType:
+    """Imports make many objects and no garbage, so collecting among them is wasted time."""
+    gc.disable()
+    try:
+        for unused in _UNUSED if name in ("run", "simulate") else ():
+            _postpone(import_module("numpy"), unused)
+        return import_module(f"spacetime.cli.{name}")
+    finally:
+        gc.freeze()
+        gc.enable()
