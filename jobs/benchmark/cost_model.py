@@ -35,7 +35,7 @@ class Costs:
     operator: float
     vectors: float
     residual: float
-    cycle: float
+    cycle: float  # the half cycle that predicts a slab's last step
     projection: float  # on the coarse modes, or back
     edge: float  # the product with one step that another rank has sent
     scan: float  # carrying the modes through one slab
@@ -67,6 +67,7 @@ def _measure(settings: list[str], closing: ExitStack) -> Costs:
 
     from spacetime.case.loading import load_case, parse_setting
     from spacetime.kernels import vectors
+    from spacetime.kernels.modal import restrict
     from spacetime.kkt.linearization import Elimination, Linearization
     from spacetime.kkt.operator import KKTOperator
     from spacetime.model.build import build_model
@@ -120,7 +121,7 @@ def _measure(settings: list[str], closing: ExitStack) -> Costs:
     transfer = np.ones((_MODES, _MODES))
 
     def cycles() -> None:
-        solve = H.begin(True, len(steps))
+        solve = H.begin_rough(True, len(steps))
         for chunk in range(_CHUNKS):
             solve(chunk, r[0, chunk], z[0, chunk])
 
@@ -130,7 +131,7 @@ def _measure(settings: list[str], closing: ExitStack) -> Costs:
         vectors=seconds(qmr_vectors),
         residual=seconds(lambda: double.residual(x, x, 1.0, z)),
         cycle=seconds(cycles),
-        projection=seconds(lambda: Z.T @ r),
+        projection=seconds(lambda: [restrict(Z, field) for field in r]) / 2,
         edge=seconds(lambda: system.state.before(0) @ x[0, 0, :, 0].copy(), 1),
         scan=seconds(lambda: [1 + (1 + transfer @ transfer[0]) for _ in steps], len(steps)),
         latency=message(1),

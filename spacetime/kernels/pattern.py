@@ -13,11 +13,6 @@ from spacetime.kernels.lanes import LANES, lane_steps, zeros
 _TILE = 2048  # entries that are moved into lanes at a time, so that they stay in the cache
 
 
-def _entry_keys(matrix: Matrix) -> Array:
-    rows = np.repeat(np.arange(matrix.shape[0], dtype=np.int64), np.diff(matrix.indptr))
-    return rows * matrix.shape[1] + matrix.indices
-
-
 def same_entries(first: Matrix, second: Matrix) -> bool:
     """Whether two CSR matrices store the same entries in the same order."""
     same_rows = np.array_equal(first.indptr, second.indptr)
@@ -73,9 +68,11 @@ class Pattern:
     @cached_property
     def mirror(self) -> Array:
         """For each entry (i, j) of a symmetric pattern, the number of the entry (j, i)."""
-        numbers = np.arange(len(self), dtype=np.uint32)
-        numbered = sp.csr_matrix((numbers, self.flags.indices, self.flags.indptr), self.flags.shape)
-        return numbered.tocsc().data
+        return self._numbered(0).tocsc().data
+
+    def _numbered(self, first: int) -> Matrix:
+        numbers = np.arange(first, first + len(self), dtype=np.uint32)
+        return sp.csr_matrix((numbers, self.flags.indices, self.flags.indptr), self.flags.shape)
 
     def _spread(self, series: Sequence[Matrix]) -> list[Array]:
         """The values of each matrix on this pattern."""
@@ -86,7 +83,7 @@ class Pattern:
                 spread.append(matrix.data)
                 continue
             if placed is None or not same_entries(matrix, placed):
-                places = np.searchsorted(_entry_keys(self.flags), _entry_keys(matrix))
+                places = self._numbered(1).multiply(_flags(matrix)).data - 1
                 placed = matrix
             data = np.zeros(len(self))
             data[places] = matrix.data

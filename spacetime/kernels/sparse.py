@@ -101,6 +101,32 @@ def step_product(
         store(out, i, load(base, i) + row if len(base) else row)
 
 
+@inlined
+def _relax(
+    i: int,
+    sums: Any,
+    forward: bool,
+    carry: Array,
+    factors: Array,
+    from_zero: bool,
+    b: Array,
+    x: Array,
+) -> None:
+    """Solve the recurrence in time of one dof, by recursive doubling across the lanes."""
+    current, passed_on = sums
+    zero = filled(x, 0)
+    f = i * uint64(FACTORS)
+    change = load(b, i) - current + delay_1(passed_on, load(carry, i), forward)
+    change = load(factors, f) * change
+    if x.ndim > 1:
+        change += load(factors, f + uint64(1)) * delay_1(change, zero, forward)
+        change += load(factors, f + uint64(2)) * delay_2(change, zero, forward)
+        change += load(factors, f + uint64(3)) * delay_4(change, zero, forward)
+        change += load(factors, f + uint64(4)) * delay_8(change, zero, forward)
+    store(x, i, change if from_zero else load(x, i) + change)
+    carry[i] = leaving(passed_on + load(factors, f + uint64(5)) * change, forward)
+
+
 @kernel
 def point_sweep(
     starts: Array,
@@ -115,25 +141,35 @@ def point_sweep(
     b: Array,
     x: Array,
 ) -> None:
-    """Relax each dof over all the steps at once: ascending from zero, or else descending.
-
-    The recurrence in time of one dof is solved by recursive doubling across the lanes.
-    """
-    zero = filled(x, 0)
+    """Relax each dof over all the steps at once: ascending from zero, or else descending."""
     rows = len(x)
     for position in range(rows):
         i = uint64(position if from_zero else rows - 1 - position)
-        current, passed_on = _row_sums(starts[i], stops[i], columns, now, before, x)
-        f = i * uint64(FACTORS)
-        change = load(b, i) - current + delay_1(passed_on, load(carry, i), forward)
-        change = load(factors, f) * change
-        if x.ndim > 1:
-            change += load(factors, f + uint64(1)) * delay_1(change, zero, forward)
-            change += load(factors, f + uint64(2)) * delay_2(change, zero, forward)
-            change += load(factors, f + uint64(3)) * delay_4(change, zero, forward)
-            change += load(factors, f + uint64(4)) * delay_8(change, zero, forward)
-        store(x, i, change if from_zero else load(x, i) + change)
-        carry[i] = leaving(passed_on + load(factors, f + uint64(5)) * change, forward)
+        sums = _row_sums(starts[i], stops[i], columns, now, before, x)
+        _relax(i, sums, forward, carry, factors, from_zero, b, x)
+
+
+@kernel
+def listed_sweeps(
+    starts: Array,
+    stops: Array,
+    columns: Array,
+    now: Array,
+    before: Array,
+    forward: bool,
+    carries: Array,
+    factors: Array,
+    order: Array,
+    b: Array,
+    x: Array,
+) -> None:
+    """The same on some dofs in the given order, once for each of the ``carries``."""
+    for sweep in range(len(carries) // len(x)):
+        carry = carries[sweep * len(x) : (sweep + 1) * len(x)]
+        for row in order:
+            i = uint64(row)
+            sums = _row_sums(starts[i], stops[i], columns, now, before, x)
+            _relax(i, sums, forward, carry, factors, False, b, x)
 
 
 @inlined

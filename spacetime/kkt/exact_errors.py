@@ -55,8 +55,9 @@ def _squares(
     for dofs, basis, points, weights in rules:
         for part, component in zip(parts, values, strict=True):
             exact = part.at_times(points, times)
-            miss = basis @ component[dofs] - exact
-            squares += [np.einsum("cq,cqt,cqt->", weights, f, f) for f in (miss, exact)]
+            miss = basis @ component[dofs]
+            miss -= exact
+            squares += [np.vdot(weights, np.einsum("cqt,cqt->cq", f, f)) for f in (miss, exact)]
     return squares
 
 

@@ -11,9 +11,9 @@ from spacetime.kkt.operator import KKTOperator
 from spacetime.krylov.base import Operator, Workspace
 from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.basis import CoarseBasis, LearnedBasis
-from spacetime.preconditioners.eigenmodes import eigenmodes
 from spacetime.preconditioners.pivots import Step
 from spacetime.preconditioners.riccati import RiccatiSolver
+from spacetime.preconditioners.unit_steps import Combined, UnitSteps, unit_steps
 
 _LITTLE = 0.03
 
@@ -46,6 +46,7 @@ class CoarseLevel:
         self.new_modes = 0
         self.learns_states = True
         self._work = Workspace()
+        self._unit: UnitSteps | None = None
         self.is_inherited = basis.count > 0  # from an earlier system
         self._factorise()
 
@@ -56,13 +57,17 @@ class CoarseLevel:
         owned = self._partition.owned
         V = self.basis.states
         W = self.basis.adjoints
-        eigen = eigenmodes(state, V) if V is W else None
-        self._axes = eigen.axes if eigen else None
-        Q = _summed(system.observations, eigen or V, owned, self.basis.count)
-        G = _summed(system.gains, eigen or W, owned, self.basis.count)
-        if eigen:
-            steps = [Step(*diagonal, None, eigen.factors) for diagonal in zip(Q, G, strict=True)]
-            return steps, eigen.factors
+        is_constant = not (state.varies or state.jacobian or state.grid.is_steady)
+        self._unit = unit = None
+        if is_constant and V is W and not len(state.equation.imposed):
+            blocks = V.project(state.now(0)), V.project(state.before(0))
+            self._unit = unit = unit_steps(*blocks, state.symmetric)
+        count = self.basis.count
+        Q = _summed(system.observations, Combined(V, unit.states) if unit else V, owned, count)
+        G = _summed(system.gains, Combined(W, unit.adjoints) if unit else W, owned, count)
+        if unit:
+            steps = [Step(*diagonal, None, unit.entering) for diagonal in zip(Q, G, strict=True)]
+            return steps, unit.entering
         before = [V.project(state.before(max(k, 0)), W) for k in range(owned.start - 1, owned.stop)]
         steps = [
             Step(Q[row], G[row], V.project(state.now(step), W), before[row])
@@ -79,9 +84,9 @@ class CoarseLevel:
 
     def _solve(self, loads: Array) -> Array:
         assert self._solver is not None
-        if self._axes is None:
+        if self._unit is None:
             return self._solver.solve(loads)
-        return self._solver.solve(loads @ self._axes) @ self._axes.T
+        return self._unit.expanded(self._solver.solve(self._unit.tested(loads)))
 
     def correction(self, r: Array, out: Array) -> None:
         """Set out, which may be r, to the solution within the coarse space."""

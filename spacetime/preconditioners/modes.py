@@ -17,14 +17,18 @@ from spacetime.preconditioners.state_solver import StateSolvers
 _LARGEST_DENSE = 1500  # dofs in a dense eigenproblem
 _DOFS_PER_MODE = 6
 _DEPENDENT = 1e-8
+_INDEPENDENT = 0.03  # the least pivot of a basis from which nothing need be dropped
 _STOKES_RTOL = 1e-7
 _STOKES_ITERATIONS = 600
 _STOKES_RESTART = 25
 
 
-def _ritz(L: Array, M: Array) -> tuple[Array, Array]:
-    """Eigenpairs of (L, M) on the part of a basis that is not nearly dependent."""
+def _ritz(L: Array, M: Array, most: int) -> tuple[Array, Array]:
+    """At least the ``most`` lowest eigenpairs of (L, M), where a basis is not nearly dependent."""
     scale = 1 / np.sqrt(np.maximum(M.diagonal(), 1e-300))
+    factor, failed = scipy.linalg.lapack.dpotrf(scale[:, None] * M * scale)
+    if not failed and factor.diagonal().min() > _INDEPENDENT:
+        return scipy.linalg.eigh(L, M, subset_by_index=(0, min(most, len(M)) - 1))
     sizes, axes = scipy.linalg.eigh(scale[:, None] * M * scale)
     keep = sizes > _DEPENDENT * sizes[-1]
     basis = scale[:, None] * axes[:, keep] / np.sqrt(sizes[keep])
@@ -55,11 +59,11 @@ def _from_coarse_spaces(state: StateOperator, limits: ModeLimits) -> Array:
     for space in state.backend.coarse_spaces(mass, state.field_layout):
         if space.mass.shape[0] > _LARGEST_DENSE:
             break
-        rates, vectors = _ritz(space.laplacian.toarray(), space.mass.toarray())
+        rates, vectors = _ritz(space.laplacian.toarray(), space.mass.toarray(), limits.most)
         modes = vectors[:, : limits.count(rates)]
         transfers = space.prolongations
         # Coarse spaces overestimate the rates, so look well past the limit before trusting one.
-        if _DOFS_PER_MODE * limits.count(rates, margin=2) <= len(rates):
+        if _DOFS_PER_MODE * limits.count(rates, margin=2) <= len(vectors):
             break
     for P in reversed(transfers):
         modes = P @ modes
@@ -102,7 +106,8 @@ def _solenoidal(state: StateOperator, limits: ModeLimits) -> Array:
         if not converged:  # modes with a divergence would do harm
             return basis[:, :0]
         columns[:split] = x[:split]
-    rates, modes = _ritz(*(layout.galerkin(A, basis) for A in (steady.now(0), state.mass)))
+    stiffness, mass = (layout.galerkin(A, basis) for A in (steady.now(0), state.mass))
+    rates, modes = _ritz(stiffness, mass, limits.most)
     return basis @ modes[:, : limits.count(rates)]
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from spacetime.arrays import Array, Matrix
 from spacetime.kernels import vectors
 from spacetime.kernels.lanes import LANES, chunk_count, step_view
+from spacetime.kernels.modal import prolong, restrict
 from spacetime.kernels.steps import Cycle, in_time_order
 from spacetime.kkt.state import FLOAT, StateOperator
 from spacetime.parallel.communicator import Communicator
@@ -140,9 +141,15 @@ class RelayedSweeps:
         H: Callable[[range], Cycle],
         carry: ModalCarry | None,
         dtype: np.dtype,
+        is_rough: bool = False,
     ) -> None:
+        """If ``is_rough``, the predictions take half a cycle, where H has such."""
         self._slabs = slabs
         self._cycles = [H(steps) for steps in slabs.steps]
+        self._rough = [
+            getattr(cycle, "begin_rough", cycle.begin) if is_rough else cycle.begin
+            for cycle in self._cycles
+        ]
         self._carry = carry
         self._layout = state.layout
         self._entering = [state.before(max(steps.start - 1, 0)) for steps in slabs.steps]
@@ -184,7 +191,7 @@ class RelayedSweeps:
             pulls.append(self._coupled(slab, step_view(x, 0).copy(), forward=False))
         pulls = self._passed(pulls, forward=False)
         for slab, (steps, x) in enumerate(zip(self._slabs.steps, fields, strict=True)):
-            cycle = self._cycles[slab].begin(False, len(steps))
+            cycle = self._rough[slab](False, len(steps))
             for chunk in reversed(self._tail(slab)):
                 given.fill(0)
                 if chunk == len(x) - 1:
@@ -194,18 +201,19 @@ class RelayedSweeps:
         if self._carry:
             for modal, x in zip(self._carry.backward(pulls), fields, strict=True):
                 for values, coefficients in zip(x, modal, strict=True):
-                    values += np.matmul(self._carry.vectors, coefficients, out=given)
+                    prolong(self._carry.vectors, coefficients[None], given[None])
+                    values += given
 
     def _inflows(self, loads: list[Array]) -> list[Array]:
         """The predicted step before each slab."""
         lasts = []
         for slab, (steps, b) in enumerate(zip(self._slabs.steps, loads, strict=True)):
-            cycle = self._cycles[slab].begin(True, len(steps))
+            cycle = self._rough[slab](True, len(steps))
             for chunk in self._tail(slab):
                 cycle(chunk, b[chunk], self._solved)
             lasts.append(self._solved[:, (len(steps) - 1) % LANES].copy())
         if self._carry:
-            missed = self._carry.forward([self._carry.vectors.T @ b for b in loads])
+            missed = self._carry.forward([restrict(self._carry.vectors, b) for b in loads])
             lasts = [last + more for last, more in zip(lasts, missed, strict=True)]
         return self._passed(lasts, forward=True)
 

@@ -23,7 +23,6 @@ from spacetime.preconditioners.imposed import ImposedCycle
 from spacetime.preconditioners.stokes import StokesSolver
 
 MASS_ACCURACY = 0.2
-INNER_RTOL = 1e-3  # at 1e-2, QMR stalls on many slabs of diffusive DG problems
 INNER_ITERATIONS = 300
 
 
@@ -94,8 +93,9 @@ class SlabMinres:
     """A slab's system, solved by MINRES. ``failures`` counts the solves that fell short."""
 
     def __init__(
-        self, system: KKTSystem, steps: range, dtype: np.dtype, H: Cycle, pulse: Pulse
+        self, system: KKTSystem, steps: range, dtype: np.dtype, H: Cycle, pulse: Pulse, rtol: float
     ) -> None:
+        self._rtol = rtol
         operator = SlabOperator(system, steps, dtype)
         preconditioner = SchurPreconditioner(system, steps, dtype, H)
         comm = system.state.layout.comm or Communicator.alone()
@@ -112,6 +112,6 @@ class SlabMinres:
 
     def solve(self, r: Array, z: Array) -> int:
         """z may be r. Returns the block applications."""
-        count, converged = minres(self._system, r, z, INNER_RTOL, INNER_ITERATIONS, self._work)
+        count, converged = minres(self._system, r, z, self._rtol, INNER_ITERATIONS, self._work)
         self.failures += not converged
         return count

@@ -115,7 +115,7 @@ class LinearSolver:
                 safest = replace(safest, direct=True)
                 if not np.isfinite(self._krylov.norm(x)):
                     x.fill(0)
-            if self.plan.single_precision or safest.direct != self.plan.direct:
+            if replace(safest, window=self.plan.window, is_safest=False) != self.plan:
                 self._follow(safest)
             self.plan = safest
             self._refine(b, x, rtol, limit, monitor, convergence)

@@ -13,6 +13,7 @@ import numpy as np
 from spacetime.arrays import Array
 from spacetime.backends.native.direct import DirectCycle
 from spacetime.kernels.lanes import LANES, zeros
+from spacetime.kernels.modal import prolong
 from spacetime.kernels.steps import Cycle
 from spacetime.kkt.blocks import Weighted, times_weights
 from spacetime.kkt.operator import KKTOperator
@@ -22,6 +23,7 @@ from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.pivots import Step
 from spacetime.preconditioners.riccati import RiccatiSolver
 from spacetime.preconditioners.state_solver import suits_factors
+from spacetime.preconditioners.unit_steps import unit_steps
 from spacetime.solver.divided_basis import MOST_MODES, DividedBasis
 from spacetime.solver.separation import Separated
 
@@ -121,11 +123,17 @@ class LowRank:
 
     def _solve(self) -> None:
         mass, now, before = self.basis.projections
-        Q, G = (times_weights(mass, weights) for weights in self._weights)
-        steps = [Step(*diagonal, now, before) for diagonal in zip(Q, G, strict=True)]
         owned = self._partition.owned
-        loads = [b.amplitudes[owned] @ self.basis.project(b.shapes).T for b in self._b]
-        self._solved = RiccatiSolver(steps, before, self._partition.comm).solve(np.array(loads))
+        loads = np.array([b.amplitudes[owned] @ self.basis.project(b.shapes).T for b in self._b])
+        masses = [mass, mass]
+        if unit := unit_steps(now, before, self._state.symmetric):
+            masses = [axes.T @ mass @ axes for axes in (unit.states, unit.adjoints)]
+            now = None
+            before = unit.entering
+        Q, G = map(times_weights, masses, self._weights)
+        steps = [Step(*diagonal, now, before) for diagonal in zip(Q, G, strict=True)]
+        solve = RiccatiSolver(steps, before, self._partition.comm).solve
+        self._solved = unit.expanded(solve(unit.tested(loads))) if unit else solve(loads)
 
     def rounds(self) -> Iterator[float]:
         """Improve the solution as long as that pays, and yield rough estimates of its error."""
@@ -148,7 +156,7 @@ class LowRank:
         state = self._state
         modes = self.basis.whole()
         for field, coefficients in zip(x, self._solved, strict=True):
-            np.matmul(modes, state.pack(coefficients), out=field)
+            prolong(modes, state.pack(coefficients), field)
         if self._lift is None:
             return
         for chunk, amplitudes in zip(

@@ -30,6 +30,8 @@ _WINDOW_MEMORY = 0.1  # the share of a machine that stored directions may take
 _BYTES_PER_SQUARE = 56  # of the coarse level, for each step and each pair of modes
 _MOST_LONG_STEPS = 32
 _FEW_SLABS = 4  # up to so many need no coarse level if the matching is robust
+_INNER_RTOL = 1e-3  # at 1e-2, QMR stalls on many slabs of diffusive DG problems
+_LOOSE_INNER_RTOL = 3e-2  # about what an outer iteration gains at best, if there are several slabs
 _MATCHED_PATIENCE = 10  # a well matched system is likely to have a solution of high rank
 _FEWEST_FOR_MULTIGRID = 1000  # dofs
 _COSTLY_PATIENCE = 6  # with limits, new modes cost about as much as so many iterations
@@ -40,6 +42,7 @@ class Plan:
     """The choices for one system."""
 
     nested: bool  # MINRES on each slab
+    inner_rtol: float  # its tolerance
     relays: bool  # slabs pass their last step on, in place of an overlap of the whole system
     low_rank: bool  # the first iterate is sought on a few modes
     coarse: bool
@@ -74,7 +77,9 @@ class Plan:
 
     def safest(self, window: int = WINDOW) -> "Plan":
         """The plan for an iteration that has stalled."""
-        return replace(self, single_precision=False, window=window, is_safest=True)
+        return replace(
+            self, inner_rtol=_INNER_RTOL, single_precision=False, window=window, is_safest=True
+        )
 
 
 def widest_window(vector_bytes: int, comm: Communicator) -> int:
@@ -128,9 +133,11 @@ def choose_plan(
         direct = state.size < _FEWEST_FOR_MULTIGRID
     if probes or (is_matched and partition.slabs <= _FEW_SLABS):
         patience = _MATCHED_PATIENCE
+    is_easy = is_robust and options.coarse and partition.slabs <= _FEW_SLABS
     vector_bytes = comm.max(2 * state.field(partition.owned).nbytes)
     return Plan(
         nested=nested,
+        inner_rtol=_LOOSE_INNER_RTOL if nested and is_easy else _INNER_RTOL,
         relays=is_auto and has_tails and ((matching.is_robust and not direct) or is_unshifted),
         low_rank=is_auto and options.low_rank and is_robust and may_have_low_rank(system),
         coarse=options.coarse,

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from spacetime.kernels.lanes import LANES
 from spacetime.kkt.operator import KKTOperator
 from spacetime.kkt.system import KKTSystem
 from spacetime.krylov.base import Operator
@@ -71,7 +72,7 @@ def _overlapping(
         return FactoredPreconditioner(system, slab, dtype, matching, H[slab])
 
     def nested(slab: range) -> SlabMinres:
-        return SlabMinres(system, slab, dtype, H[slab], partition.pulse)
+        return SlabMinres(system, slab, dtype, H[slab], partition.pulse, plan.inner_rtol)
 
     levels = [Schwarz(partition, once, dofs, dtype, weighted=True)]
     if plan.nested:  # without the coarse level this is the paper's unweighted method
@@ -108,7 +109,9 @@ class Preconditioner:
             carry = None
             if basis and not plan.learns:
                 carry = ModalCarry(state, slabs, matching.shift, basis.states, dtype)
-            sweeps = RelayedSweeps(state, slabs, solvers.on, carry, dtype)
+            # What enters a slab of one chunk is too much of its solution for a rough prediction.
+            is_rough = matching.is_robust and partition.steps >= 2 * LANES * partition.slabs
+            sweeps = RelayedSweeps(state, slabs, solvers.on, carry, dtype, is_rough)
             self._levels.append(RelayedPreconditioner(system, partition, dtype, matching, sweeps))
         else:
             self._levels += _overlapping(system, partition, plan, matching, solvers)

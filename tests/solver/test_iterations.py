@@ -67,7 +67,7 @@ def test_stokes_on_many_slabs():
 
 
 def test_crude_slab_solves_do_not_stall_qmr(monkeypatch):
-    monkeypatch.setattr("spacetime.preconditioners.schur.INNER_RTOL", 0.03)
+    monkeypatch.setattr("spacetime.solver.plan._INNER_RTOL", 0.03)
     one_level = {"solver__slabs": 8, "solver__coarse": False, "solver__slab_solver": "minres"}
     assert solve("heat", objective__beta=1e-2, **LONG, **one_level).iterations <= 25
 

@@ -51,6 +51,38 @@ class Multigrid:
         carries = [np.zeros((s.carries, s.operator.size), self._dtype) for s in smoothers]
         return lambda chunk, b, x: self._cycle(smoothers, carries, chunk, b, x, 0)
 
+    def begin_rough(self, forward: bool, steps: int = LANES) -> ChunkSolver:
+        """The same for half the work: forward it smooths only first, and backward only last."""
+        smoothers = self._smoothers[forward]
+        if not self._coarse:
+            return self.begin(forward, steps)
+        carries = [np.zeros((s.carries, s.operator.size), self._dtype) for s in smoothers]
+
+        def solve(chunk: int, b: Array, x: Array) -> None:
+            residual = self._residuals[0][x.shape[1]]
+            if forward:
+                smoothers[0].start(chunk, carries[0], b, x, residual)
+            self._correct(smoothers, carries, chunk, residual if forward else b, x, 0, forward)
+            if not forward:
+                smoothers[0].finish(chunk, carries[0], b, x)
+
+        return solve
+
+    def _correct(
+        self,
+        smoothers: list[Smoother],
+        carries: list[Array],
+        chunk: int,
+        residual: Array,
+        x: Array,
+        depth: int,
+        adds: bool = True,
+    ) -> None:
+        coarse_b, coarse_x = self._coarse[depth][x.shape[1]]
+        self._restrict[depth].apply(residual, coarse_b)
+        self._cycle(smoothers, carries, chunk, coarse_b, coarse_x, depth + 1)
+        self._prolong[depth].apply(coarse_x, x, base=x if adds else None)
+
     def _cycle(
         self,
         smoothers: list[Smoother],
@@ -64,8 +96,5 @@ class Multigrid:
         residual = self._residuals[depth][x.shape[1]]
         smoother.start(chunk, carries[depth], b, x, residual)
         if depth < len(self._coarse):
-            coarse_b, coarse_x = self._coarse[depth][x.shape[1]]
-            self._restrict[depth].apply(residual, coarse_b)
-            self._cycle(smoothers, carries, chunk, coarse_b, coarse_x, depth + 1)
-            self._prolong[depth].apply(coarse_x, x, base=x)
+            self._correct(smoothers, carries, chunk, residual, x, depth)
         smoother.finish(chunk, carries[depth], b, x)

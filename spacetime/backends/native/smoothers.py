@@ -72,13 +72,11 @@ class SliverSmoother(PointSmoother):
         super().__init__(operator)
         self._ascending = np.ascontiguousarray(rows, np.int64)
         self._descending = self._ascending[::-1].copy()
-        self._work = WorkArrays((3, 1), operator.dtype)
 
     def _relax(self, chunk: int, carries: Array, order: Array, b: Array, x: Array) -> None:
         arguments = self.operator.arguments(chunk)
         factors = of_chunk(self._factors, chunk)
-        for carry in carries[:_SLIVER_SWEEPS]:
-            sparse.block_sweep(*arguments, carry, factors, order, self._work[x.shape[1]], b, x)
+        sparse.listed_sweeps(*arguments, carries[:_SLIVER_SWEEPS].ravel(), factors, order, b, x)
 
     def start(self, chunk: int, carry: Array, b: Array, x: Array, residual: Array) -> None:
         """Set x by smoothing from zero on one chunk, and give its residual."""
