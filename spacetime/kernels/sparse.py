@@ -240,15 +240,21 @@ def chebyshev_step(
     indptr: Array,
     columns: Array,
     values: Array,
+    shift: Array,
     inverse_diagonal: Array,
     weights: Array,
     b: Array,
     x: Array,
     previous: Array,
 ) -> None:
-    """``previous = w0 · x + w1 · previous + w2 · (b - A x) / diagonal``."""
+    """``previous = w0 · x + w1 · previous + w2 · (b - (A + shift) x) / diagonal``.
+
+    The diagonal ``shift`` may differ between the lanes, and an empty one is zero.
+    """
     for i in range(len(x)):
         residual = load(b, i) - _row_sum(indptr[i], indptr[i + 1], columns, values, x)
+        if len(shift):
+            residual -= load(shift, i) * load(x, i)
         row = load(weights, 0) * load(x, i) + load(weights, 1) * load(previous, i)
         store(previous, i, row + load(weights, 2) * load(inverse_diagonal, i) * residual)
 

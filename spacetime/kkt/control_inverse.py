@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from spacetime.arrays import Array, Matrix
 from spacetime.backends.native.direct import Factorization
 from spacetime.kernels.lanes import LANES, pack, unpack
-from spacetime.kernels.shifted import shifted_chebyshev_step
+from spacetime.kernels.sparse import chebyshev_step
 from spacetime.kkt.control_space import Part
 from spacetime.krylov.chebyshev import chebyshev_weights
 from spacetime.model.equation import decoupled
@@ -69,9 +69,7 @@ class RowInverse:
         current = b * inverse_diagonal.reshape(len(b), -1)
         previous = np.zeros_like(current)
         for weights in self._polynomial:
-            shifted_chebyshev_step(
-                *arguments, shift, inverse_diagonal, weights, b, current, previous
-            )
+            chebyshev_step(*arguments, shift, inverse_diagonal, weights, b, current, previous)
             current, previous = previous, current
         return current
 

@@ -82,7 +82,7 @@ class Chebyshev:
         current = other if len(self._weights) % 2 else x
         previous = x if current is other else other
         vectors.scale_rows(inverse_diagonal, b, current)
-        matrix = (*self._matrix.pattern.indices, self._matrix.values)
+        matrix = (*self._matrix.pattern.indices, self._matrix.values, self._matrix.values[:0])
         for weights in self._weights:
             sparse.chebyshev_step(*matrix, inverse_diagonal, weights, b, current, previous)
             current, previous = previous, current

@@ -84,7 +84,8 @@ def solve_by_active_sets(
             if program.violation(step) > rtol:
                 return None
             last_error = error
-            error = program.size(change, step) * min(linear.residual, 1)
+            # A solve that claims far more than it was asked for is checked by the next one.
+            error = program.size(change, step) * float(np.clip(linear.residual, forcing / 10, 1))
             if changed or error <= rtol or not error < last_error / 2:
                 break
             forcing = float(np.clip(0.3 * rtol / error, _TIGHTEST, 0.1))

@@ -22,7 +22,7 @@ from spacetime.optimizers.method import Method
 from spacetime.optimizers.point import Point, parts
 from spacetime.optimizers.problem import ConstrainedProblem, Linearization
 from spacetime.preconditioners.state_solver import suits_factors
-from spacetime.preconditioners.sweeps import Sweeps, parallel_sweep
+from spacetime.preconditioners.sweeps import SingularState, Sweeps, parallel_sweep
 from spacetime.solver.convergence import Convergence, Monitor
 from spacetime.solver.simulation import simulate
 
@@ -195,4 +195,9 @@ class Adapted(Method):
             point.u[...] = self.constrained.whole(iterate.point.x[1])
             monitor(progress)
 
-        optimize(iterate, self._name, self.options, observe, convergence, against_control_cost=True)
+        try:
+            optimize(
+                iterate, self._name, self.options, observe, convergence, against_control_cost=True
+            )
+        except SingularState as error:
+            convergence.reason = f"{error} at a trial point; leave solver.optimizer at its default"

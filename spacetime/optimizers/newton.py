@@ -24,6 +24,7 @@ from spacetime.optimizers.globalization import LineSearch, scaled_objective
 from spacetime.optimizers.interior_point import Path, solve_by_interior_points
 from spacetime.optimizers.method import Method
 from spacetime.optimizers.quadratic import Observer, QuadraticProgram, Work
+from spacetime.preconditioners.sweeps import SingularState
 from spacetime.solver.convergence import AT_ROUNDING, OUT_OF_ITERATIONS, Convergence, Monitor
 from spacetime.solver.plan import MAX_ITERATIONS
 from spacetime.solver.preconditioner import CoarseSpaces
@@ -265,7 +266,10 @@ class Newton(Method):
             while linearizations and not length:
                 fallback += 1
                 program = QuadraticProgram(self._solvers, linearizations.pop(0), point, self._work)
-                step, uncertainty = self._step(program, forcing, last)
+                try:
+                    step, uncertainty = self._step(program, forcing, last)
+                except SingularState:
+                    return _NO_STATE
                 if linearizations and not program.is_convex:
                     continue
                 size = program.size(step, step)

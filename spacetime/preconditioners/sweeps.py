@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from spacetime.kernels.lanes import LANES, clear_padding, zeros_like
 from spacetime.kkt.ensemble import Ensemble
 from spacetime.kkt.state import FLOAT, StateOperator
 from spacetime.krylov.gmres import gmres
+from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.basis import Vectors
 from spacetime.preconditioners.modes import ModeLimits, smooth_modes
@@ -20,6 +22,22 @@ from spacetime.preconditioners.state_solver import StateSolvers, is_singular, su
 _MOST_ITERATIONS = 600
 _RESTART = 30
 _MOST_MODES = 32
+Made = TypeVar("Made")
+
+
+class SingularState(np.linalg.LinAlgError):
+    """The linearised state equation cannot be solved. All ranks raise it together."""
+
+
+def _agreed(comm: Communicator, make: Callable[[], Made]) -> Made:
+    """What ``make`` gives, unless it meets a singular matrix on any rank."""
+    try:
+        made = [make()]
+    except np.linalg.LinAlgError:
+        made = []
+    if comm.max(not made):
+        raise SingularState("the linearised state equation is singular")
+    return made[0]
 
 
 class Sweeps:
@@ -30,7 +48,8 @@ class Sweeps:
         self._partition = partition
         count = -(-partition.steps // partition.comm.size) if state.varies else 1
         is_direct = suits_factors(state, count)
-        self._cycle = StateSolvers(state, FLOAT, is_direct).on(partition.owned)
+        solvers = StateSolvers(state, FLOAT, is_direct)
+        self._cycle = _agreed(partition.everyone, lambda: solvers.on(partition.owned))
         self._pipeline = state.pipeline(partition)
         self._weights = state.residual_weights(partition.owned.start, 0.0)
         self._is_exact = is_direct and not partition.everyone.max(is_singular(state))
@@ -70,12 +89,7 @@ class EnsembleSweeps(Sweeps):
         self._partition = ensemble.partition
         self.applications = 0
         self.failures = 0
-        try:
-            self._members = list(members)
-        except np.linalg.LinAlgError:
-            self._members = []
-        if self._partition.everyone.max(not self._members):
-            raise np.linalg.LinAlgError("the state equation of a sample is singular")
+        self._members = _agreed(self._partition.everyone, lambda: list(members))
 
     def solve(self, b: Array, rtol: float, forward: bool = True) -> Array:
         """E⁻¹ b or E⁻ᵀ b. The counts are those of the sample that has the most."""
@@ -98,10 +112,9 @@ def parallel_sweep(
     comm = partition.comm
     owned = partition.owned
     solvers = StateSolvers(state, FLOAT, is_direct=False)
+    cycle = _agreed(partition.everyone, lambda: solvers.on(owned))
     if comm.size == 1:
-        return partial(
-            _alone, partial(state.pipeline(partition).sweep, solvers.on(owned)), partition
-        )
+        return partial(_alone, partial(state.pipeline(partition).sweep, cycle), partition)
     slabs = Slabs(comm, comm.size, range(comm.rank, comm.rank + 1), [owned])
     carry = None
     # On two ranks, a tail that is the whole slab misses nothing.

@@ -174,8 +174,8 @@ def test_the_tumour_keeps_its_cap():
 @pytest.mark.slow
 def test_a_limit_on_a_fine_grid_takes_few_iterations_and_agrees_with_the_learned_modes():
     summary = solve("state-limit", mesh__cells=[48, 48], time__steps=48)
-    assert summary["converged"]
-    assert summary["iterations"] <= 30
-    assert summary["block_applications"] <= 280
+    assert summary.converged
+    assert summary.iterations <= 30
+    assert summary.block_applications <= 280
     # As version 0.3.0 found it, with factors and learned modes.
-    assert summary["control_cost"] == pytest.approx(1.63674462e-4, rel=1e-6)
+    assert summary.control_cost == pytest.approx(1.63674462e-4, rel=1e-6)

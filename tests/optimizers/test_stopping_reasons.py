@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from helpers import case_path
 
 import spacetime
 from spacetime.case.schema import Solver
@@ -68,3 +69,10 @@ def test_only_a_run_that_stops_short_has_a_reason(name):
 def test_failed_inner_solves_are_reported(monkeypatch, name, module, limit, solve):
     monkeypatch.setattr(module, limit, 1)
     assert f"{solve} missed its tolerance" in optimize(name, max_iterations=2).reason
+
+
+def test_a_singular_state_equation_at_a_trial_point_is_a_reason_and_no_traceback():
+    overrides = {"solver.optimizer": "lcl", "solver.state_solves": "exact"}
+    report = spacetime.solve(case_path("estimate-transport"), output=None, overrides=overrides)
+    assert not report.converged
+    assert "singular at a trial point" in report.reason
