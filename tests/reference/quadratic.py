@@ -6,15 +6,47 @@ from scipy.sparse.linalg import splu
 
 EQUILIBRATIONS = 12
 REFINEMENTS = 4
+SOLVED = 1e-12  # the backward error of every row
 PATIENCE = 10  # block exchanges without progress, before single ones take over
 MAX_EXCHANGES = 2000
 PATH_STEPS = 60
 
 
+def unit_free_scale(matrix):
+    """From the diagonal, and for rows without one from their neighbours.
+
+    Ruiz's iteration alone may settle where a Hessian in small units is lost beside the equations.
+    """
+    sizes = abs(matrix)
+    diagonal = sizes.diagonal()
+    scale = np.divide(1, np.sqrt(diagonal), out=np.zeros(len(diagonal)), where=diagonal > 0)
+    while True:
+        peaks = (sizes @ sp.diags(scale)).max(axis=1).toarray().ravel()
+        is_new = (scale == 0) & (peaks > 0)
+        if not is_new.any():
+            return np.where(scale > 0, scale, 1)
+        scale[is_new] = 1 / peaks[is_new]
+
+
 def solve_sparse(matrix, rhs):
-    """LU with Ruiz's equilibration and iterative refinement, for data in any units."""
+    """For data in any units: a second scaling is tried if the first leaves rows unsolved."""
     matrix = matrix.tocsr()
-    scale = np.ones(len(rhs))
+
+    def backward_error(x):
+        sizes = abs(matrix) @ np.abs(x) + np.abs(rhs)
+        errors = np.abs(rhs - matrix @ x) / np.where(sizes > 0, sizes, 1)
+        # A row that sets one unknown to zero has an error of 1 for any rounding.
+        return errors[np.diff(matrix.indptr) > 1].max(initial=0)
+
+    x = solve_scaled(matrix, rhs, np.ones(len(rhs)))
+    if backward_error(x) > SOLVED:
+        other = solve_scaled(matrix, rhs, unit_free_scale(matrix))
+        return min(x, other, key=backward_error)
+    return x
+
+
+def solve_scaled(matrix, rhs, scale):
+    """LU with Ruiz's equilibration from a first scale, and iterative refinement."""
     for _ in range(EQUILIBRATIONS):
         scaled = abs(sp.diags(scale) @ matrix @ sp.diags(scale))
         scale /= np.sqrt(scaled.max(axis=1).toarray().ravel())

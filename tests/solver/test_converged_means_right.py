@@ -14,11 +14,7 @@ RTOL = 1e-6
 LONG = 12, 17  # seeds that take up to a minute
 # Ten times rtol in L2, where nodal values weigh up to twice as much at a corner.
 TOLERANCE = 20 * RTOL
-KNOWN_FAULTS = {
-    **dict.fromkeys((135, 295), "the reference's objective is far above ours"),
-    **dict.fromkeys((182, 263, 299), "the solve ends as not converged"),
-    **dict.fromkeys((257, 260), "on stretched cells the control is off by 24 to 57 rtol"),
-}
+KNOWN_FAULTS = {299: "a Dirichlet control beside a Robin penalty of 1e8 ends as not converged"}
 
 
 def check(seed):
