@@ -16,6 +16,7 @@ from spacetime.parallel.launch import limit_threads
 PARTS = {
     "release": "release",
     "second_rank": "release",
+    "nested": "release",
     "output": "release",
     "heat": "against_peers",
     "moving": "against_peers",

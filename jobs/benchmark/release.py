@@ -1,4 +1,4 @@
-"""Today's code beside version 0.1.0, the gain of a second rank, and the cost of writing."""
+"""Today's code beside version 0.1.0, a second rank, the nested method, and the cost of writing."""
 
 import os
 import subprocess
@@ -76,6 +76,25 @@ def second_rank() -> str:
             ]
         )
     return table(["case", "iterations", "one rank, seconds", "two ranks", "speed-up"], rows)
+
+
+def nested() -> str:
+    """The paper's nested method beside the default, on two ranks."""
+    methods = {
+        "default": (),
+        "`low_rank = false`": (_FULL_RANK,),
+        '`slab_solver = "minres"`': ("solver.slab_solver=minres",),
+    }
+    rows = []
+    for case in _PAPER_CASES[0], "heat-moving":
+        own = {k: v for k, v in methods.items() if case in _PAPER_CASES or _FULL_RANK not in v}
+        runs = in_turn([partial(product, case, *given, ranks=2) for given in own.values()], 2)
+        for name, run in zip(own, runs, strict=True):
+            counts = run["iterations"], run["block_applications"]
+            ratio = runs[-1]["wall"] / run["wall"]
+            rows.append([f"`{case}`", name, *counts, f"{run['wall']:.1f}", f"{ratio:.1f}"])
+    header = ["case", "method", "iterations", "block applications", "seconds"]
+    return table([*header, "the nested method's over these"], rows)
 
 
 def _disk_seconds(path: Path, size: int) -> float:

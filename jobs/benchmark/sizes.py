@@ -74,14 +74,32 @@ def write_tetrahedra(path: Path, cells: int) -> None:
     meshio.write(path, meshio.Mesh(points, [("tetra", tetrahedra[volumes > _FLAT])]))
 
 
+def _write_gmsh_cube(path: Path) -> None:
+    """Gmsh's own tetrahedra in the unit cube, with about as many nodes as 32³ cells have."""
+    import gmsh
+
+    gmsh.initialize()
+    gmsh.option.setNumber("General.Terminal", 0)
+    gmsh.option.setNumber("Mesh.MeshSizeMax", 1 / 35)
+    gmsh.option.setNumber("Mesh.Binary", 1)
+    gmsh.model.occ.addBox(0, 0, 0, 1, 1, 1)
+    gmsh.model.occ.synchronize()
+    gmsh.model.addPhysicalGroup(3, [1], name="cube")
+    gmsh.model.mesh.generate(3)
+    gmsh.write(str(path))
+    gmsh.finalize()
+
+
 def unstructured() -> str:
-    """The time for each matrix entry on a box and on a Delaunay mesh."""
+    """The time for each matrix entry on a box and on two meshes of tetrahedra."""
     rows = []
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "cube.vtu")
         write_tetrahedra(path, 32)
+        _write_gmsh_cube(path.with_suffix(".msh"))
         meshes: dict[str, dict[str, object]] = {
             "box, Q1": {"cells": [32] * 3},
+            "Gmsh, P1": {"file": str(path.with_suffix(".msh"))},
             "Delaunay, P1": {"file": str(path)},
         }
         for name, (label, mesh) in product_of((HEAT, "heat-moving"), meshes.items()):

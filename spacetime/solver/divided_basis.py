@@ -61,9 +61,10 @@ class DividedBasis:
     def images(self, coefficients: Array, forward: bool) -> Array:
         """The own rows of the sum of the three matrices, each times a chunk of combinations."""
         out = zeros((len(self._volumes), LANES), FLOAT)
-        for matrix, weights in zip(self._products[forward], coefficients, strict=True):
-            if self.count:
-                matrix.apply(self.gathered(self._modes.T @ weights), out, 1.0, out)
+        if self.count:  # one pass over the modes serves all three
+            combined = np.split(self._modes.T @ np.hstack(list(coefficients)), 3, axis=1)
+            for matrix, own in zip(self._products[forward], combined, strict=True):
+                matrix.apply(self.gathered(own), out, 1.0, out)
         return out
 
     def _new_modes(self, own: Array) -> Array:
@@ -87,8 +88,8 @@ class DividedBasis:
         chunk = self.gathered(np.pad(new, [(0, 0), (0, LANES - count)]))
 
         def projected(forward: bool) -> Array:
-            images = [(A @ chunk)[:, :count] for A in self._products[forward]]
-            return self._comm.sum(np.array([self._modes @ image for image in images]))
+            images = np.hstack([(A @ chunk)[:, :count] for A in self._products[forward]])
+            return np.array(np.split(self._comm.sum(self._modes @ images), 3, axis=1))
 
         grown = np.pad(self.projections, [(0, 0), (0, count), (0, count)])
         grown[:, :, old:] = columns = projected(True)
