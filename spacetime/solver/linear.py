@@ -32,7 +32,7 @@ from spacetime.solver.separation import separated
 log = logging.getLogger(__name__)
 
 _MARGIN = 0.7  # a cycle aims below rtol, so that the true residual is likely to pass
-_LOW_RANK_MARGIN = 0.5  # the same for the rough estimates on few modes
+_LOW_RANK_MARGIN = 0.3  # the same for the rough estimates on few modes
 _PATIENCE = 50  # iterations in which a cycle must halve its residual
 _LAST_PATIENCE = 300  # the same under the safest plan, which has only restarts left to try
 _IDLE_CYCLES = 3
