@@ -65,6 +65,7 @@ def _measure(settings: list[str], closing: ExitStack) -> Costs:
     limit_threads()
     import numpy as np
 
+    from spacetime.backends.native.multigrid import Multigrid
     from spacetime.case.loading import load_case, parse_setting
     from spacetime.kernels import vectors
     from spacetime.kernels.modal import restrict
@@ -121,6 +122,7 @@ def _measure(settings: list[str], closing: ExitStack) -> Costs:
     transfer = np.ones((_MODES, _MODES))
 
     def cycles() -> None:
+        assert isinstance(H, Multigrid)
         solve = H.begin_rough(True, len(steps))
         for chunk in range(_CHUNKS):
             solve(chunk, r[0, chunk], z[0, chunk])

@@ -6,7 +6,7 @@ from jobs.benchmark.measure import CASES, product, python
 from postprocess.markdown import table
 
 # The cells along each side and the steps of each case, from coarse to fine.
-_GRIDS = {
+_GRIDS: dict[str, list[tuple[list[int], int]]] = {
     "state-limit": [([16, 16], 16), ([32, 32], 32), ([96, 96], 96)],
     "tumour-capped": [([], 48)],
     "sparse": [([16, 16], 12), ([48, 48], 36), ([128, 128], 96)],

@@ -22,7 +22,9 @@ _WEIGHT_RATIO = 1.5  # between the levels of rounded weights
 class Basis(Protocol):
     """Some spatial vectors Z, ``[own free dof, mode]``."""
 
-    vectors: Array
+    @property
+    def vectors(self) -> Array:
+        """Z itself."""
 
     def project(self, matrix: Matrix) -> Array:
         """Zᵀ matrix Z."""

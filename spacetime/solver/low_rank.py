@@ -128,10 +128,9 @@ class LowRank:
         masses = [mass, mass]
         if unit := unit_steps(now, before, self._state.symmetric):
             masses = [axes.T @ mass @ axes for axes in (unit.states, unit.adjoints)]
-            now = None
             before = unit.entering
         Q, G = map(times_weights, masses, self._weights)
-        steps = [Step(*diagonal, now, before) for diagonal in zip(Q, G, strict=True)]
+        steps = [Step(q, g, None if unit else now, before) for q, g in zip(Q, G, strict=True)]
         solve = RiccatiSolver(steps, before, self._partition.comm).solve
         self._solved = unit.expanded(solve(unit.tested(loads))) if unit else solve(loads)
 
