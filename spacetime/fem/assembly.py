@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
-from spacetime.fem.quadrature import CellQuadrature, blocks_of, cell_blocks, facet_blocks
+from spacetime.fem.quadrature import CellQuadrature, cell_blocks, facet_blocks
 from spacetime.fem.space import Space
 from spacetime.mesh.mesh import Facets
 from spacetime.parallel.shares import pairwise_sum, shared_sum
@@ -68,16 +68,16 @@ def _over_cells(
 ) -> Matrix:
     if division := test.mesh.division:
         mask = division.assembled if mask is None else mask & division.assembled
-    cells = np.arange(len(test.mesh.cells)) if mask is None else np.flatnonzero(mask)
+    count = len(test.mesh.cells) if mask is None else int(np.count_nonzero(mask))
 
     def assemble(share: slice) -> Matrix:
-        blocks = blocks_of(test.mesh, order, cells[share])
+        blocks = cell_blocks(test.mesh, order, mask, share)
         return gather(
             (test.size, trial.size),
             ((test.dofs[b.cells], trial.dofs[b.cells], local(b)) for b in blocks),
         )
 
-    return shared_sum(len(cells), assemble)
+    return shared_sum(count, assemble)
 
 
 def mass_matrix(space: Space, density: Coefficient = 1.0, mask: Array | None = None) -> Matrix:

@@ -44,14 +44,11 @@ class CellQuadrature:
         return self.basis(1)[0] @ self._corners
 
 
-def cell_blocks(mesh: Mesh, order: int, mask: Array | None = None) -> Iterator[CellQuadrature]:
-    """Yield the quadrature on all cells, or on those of a mask, in blocks of bounded size."""
-    cells = np.arange(len(mesh.cells)) if mask is None else np.flatnonzero(mask)
-    return blocks_of(mesh, order, cells)
-
-
-def blocks_of(mesh: Mesh, order: int, cells: Array) -> Iterator[CellQuadrature]:
-    """The same on the cells with these numbers."""
+def cell_blocks(
+    mesh: Mesh, order: int, mask: Array | None = None, share: slice = slice(None)
+) -> Iterator[CellQuadrature]:
+    """Yield the quadrature on a share of all cells, or of those of a mask, in bounded blocks."""
+    cells = (np.arange(len(mesh.cells)) if mask is None else np.flatnonzero(mask))[share]
     block = _BLOCK_POINTS // len(mesh.shape.quadrature(order)[1])
     for start in range(0, len(cells), block):
         yield CellQuadrature(mesh, cells[start : start + block], order)

@@ -89,11 +89,15 @@ class Sampled:
     is_own: bool = False  # each rank of a slab has values of its own, and not a part of all
     varies = True
 
+    def weights_on(self, steps: range) -> Array:
+        """The weights of a run of steps."""
+        return self.weights[steps.start - self.first :][: len(steps)]
+
     def on(self, steps: range, dtype: np.dtype) -> ChunkProduct:
         """Its product on a run of steps."""
         sample = BatchedMatrix(self.matrix, dtype)
         spread = BatchedMatrix(self.matrix.T, dtype)
-        weights = self.state.pack(self.weights[steps.start - self.first :][: len(steps)], dtype)
+        weights = self.state.pack(self.weights_on(steps), dtype)
         whole = np.asarray if self.is_own else self.state.layout.sum
 
         def apply(chunk: int, x: Array, out: Array, sign: float, base: Array) -> None:
@@ -109,7 +113,7 @@ class Sampled:
         projections: list[Array] = []
         earlier = np.zeros(len(sampled))
         total = np.zeros((sampled.shape[1],) * 2)
-        for weights in self.weights[steps.start - self.first :][: len(steps)]:
+        for weights in self.weights_on(steps):
             change = weights - earlier
             if np.count_nonzero(change) >= np.count_nonzero(weights):
                 total = _gram(sampled, weights)

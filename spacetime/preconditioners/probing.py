@@ -47,9 +47,7 @@ def _diagonals(state: StateOperator, blocks: list[Block], steps: range) -> Array
         if isinstance(block, Weighted):
             total += np.outer(block.weights[steps], state.own_diagonal(block.matrix))
         elif isinstance(block, Sampled):
-            total += block.weights[steps.start - block.first :][: len(steps)] @ block.matrix.power(
-                2
-            )
+            total += block.weights_on(steps) @ block.matrix.power(2)
     return total
 
 
