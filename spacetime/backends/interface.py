@@ -64,8 +64,8 @@ class Stepping(Protocol):
 class MassSolver(Protocol):
     """An approximate inverse of a mass matrix."""
 
-    def apply(self, b: Array, x: Array, mask: Array | None = None) -> None:
-        """Set x to the solution for b, on all dofs or on those of a ``[dof, lane]`` mask."""
+    def apply(self, b: Array, x: Array) -> None:
+        """Set x to the solution for b."""
 
 
 @dataclass(frozen=True)

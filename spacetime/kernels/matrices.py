@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -108,14 +107,6 @@ class BatchedSteps:
         self.forward = forward
         self.size = pattern.flags.shape[0]
         self.dtype = now[0].dtype
-        self.whole_rows = (pattern.indptr[:-1], pattern.indptr[1:])
-
-    @cached_property
-    def triangles(self) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-        """The entries of each row that lie left and right of the diagonal."""
-        starts, stops = self.whole_rows
-        diagonal = self.pattern.diagonal
-        return (starts, diagonal), (diagonal + 1, stops)
 
     def reversed(self) -> Self:
         """The same matrices, with time running the other way."""
@@ -145,12 +136,13 @@ class BatchedSteps:
         """Zeros for what ``apply`` passes from one chunk to the next."""
         return np.zeros(self.size, self.dtype)
 
-    def arguments(self, chunk: int, rows: tuple[Array, Array] | None = None) -> StepArguments:
-        """What every kernel on a step operator takes first."""
+    def arguments(self, chunk: int, is_lower: bool = False) -> StepArguments:
+        """What every kernel on a step operator takes first: whole rows, or left of the diagonal."""
         now = of_chunk(self.now, chunk)
         before = of_chunk(self.before, chunk)
-        starts, stops = rows or self.whole_rows
-        return starts, stops, self.pattern.columns, now, before, self.forward
+        indptr, columns = self.pattern.indices
+        stops = self.pattern.diagonal if is_lower else indptr[1:]
+        return indptr[:-1], stops, columns, now, before, self.forward
 
     def apply(
         self,
@@ -160,8 +152,7 @@ class BatchedSteps:
         out: Array,
         sign: float = 1.0,
         base: Array | None = None,
-        rows: tuple[Array, Array] | None = None,
     ) -> None:
-        """``out = base + sign · (operator x)`` on one chunk, with all entries or some ``rows``."""
+        """``out = base + sign · (operator x)`` on one chunk."""
         base = out[:0] if base is None else base
-        sparse.step_product(*self.arguments(chunk, rows), carry, x, sign, base, out)
+        sparse.step_product(*self.arguments(chunk), carry, x, sign, base, out)

@@ -8,15 +8,37 @@ import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
 from spacetime.arrays import Array, Matrix
+from spacetime.kernels.jit import kernel
 from spacetime.kernels.lanes import LANES, lane_steps, zeros
 
 _TILE = 2048  # entries that are moved into lanes at a time, so that they stay in the cache
+_SHORT_ROW = 20  # entries
+_SPACING = 2  # more would leave too many streams of memory to prefetch
 
 
 def same_entries(first: Matrix, second: Matrix) -> bool:
     """Whether two CSR matrices store the same entries in the same order."""
     same_rows = np.array_equal(first.indptr, second.indptr)
     return same_rows and np.array_equal(first.indices, second.indices)
+
+
+@kernel
+def _schedule(
+    indptr: Array, columns: Array, diagonal: Array, following: Array, slots: Array
+) -> None:
+    """Give each row the first free slot that is at least ``_SPACING`` after its earlier neighbours.
+
+    ``following`` leads from each slot towards the next free one, and comes in as 0, 1, 2, ...
+    """
+    for i in range(len(slots)):
+        slot = 0
+        for p in range(indptr[i], diagonal[i]):
+            slot = max(slot, slots[columns[p]] + _SPACING)
+        while following[slot] != slot:
+            following[slot] = following[following[slot]]
+            slot = following[slot]
+        slots[i] = slot
+        following[slot] = slot + 1
 
 
 def _flags(matrix: Matrix) -> Matrix:
@@ -69,6 +91,20 @@ class Pattern:
     def mirror(self) -> Array:
         """For each entry (i, j) of a symmetric pattern, the number of the entry (j, i)."""
         return self._numbered(0).tocsc().data
+
+    @cached_property
+    def sweep_order(self) -> Array:
+        """An order of the rows of a symmetric pattern that gives the result of an ascending sweep.
+
+        Neighbours are kept apart in it, so that the processor need not wait for the last row.
+        Long rows stay as they are: they hide that wait, and are slow to fetch out of order.
+        """
+        size = len(self.diagonal)
+        if len(self) > _SHORT_ROW * size:
+            return np.arange(size, dtype=np.uint32)
+        slots = np.empty(size, np.int64)
+        _schedule(*self.indices, self.diagonal, np.arange(_SPACING * size + 1), slots)
+        return np.argsort(slots).astype(np.uint32)
 
     def _numbered(self, first: int) -> Matrix:
         numbers = np.arange(first, first + len(self), dtype=np.uint32)

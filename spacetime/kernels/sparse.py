@@ -28,7 +28,8 @@ FACTORS = 6  # per diagonal block: the inverse of now, four powers of inverse ·
 
 
 @inlined
-def _row_sum(start: int, stop: int, columns: Array, values: Array, x: Array) -> Any:
+def row_sum(start: int, stop: int, columns: Array, values: Array, x: Array) -> Any:
+    """The sum of some entries of a row, each times its row of x."""
     # Independent sums hide the latency of the multiply-adds.
     a = b = c = filled(x, 0)
     p = uint64(start)
@@ -74,7 +75,7 @@ def product(
     """``out = base + scale · (A x)``, with one scale per lane; an empty ``base`` is zero."""
     factor = load(scale, 0)
     for i in range(len(out)):
-        row = factor * _row_sum(indptr[i], indptr[i + 1], columns, values, x)
+        row = factor * row_sum(indptr[i], indptr[i + 1], columns, values, x)
         store(out, i, load(base, i) + row if len(base) else row)
 
 
@@ -137,16 +138,50 @@ def point_sweep(
     forward: bool,
     carry: Array,
     factors: Array,
+    order: Array,
     from_zero: bool,
     b: Array,
     x: Array,
 ) -> None:
-    """Relax each dof over all the steps at once: ascending from zero, or else descending."""
+    """Relax each dof over all the steps at once: in ``order`` from zero, or else in its reverse."""
     rows = len(x)
     for position in range(rows):
-        i = uint64(position if from_zero else rows - 1 - position)
+        i = uint64(order[position if from_zero else rows - 1 - position])
         sums = _row_sums(starts[i], stops[i], columns, now, before, x)
         _relax(i, sums, forward, carry, factors, from_zero, b, x)
+
+
+@kernel
+def first_sweep(
+    starts: Array,
+    stops: Array,
+    columns: Array,
+    now: Array,
+    before: Array,
+    forward: bool,
+    carry: Array,
+    residual_carry: Array,
+    factors: Array,
+    diagonal: Array,
+    b: Array,
+    x: Array,
+    residual: Array,
+) -> None:
+    """An ascending sweep from zero, and its residual.
+
+    The sweep needs only the lower triangle and the residual the upper. A row's residual follows
+    as soon as its neighbours are known, while the row is still in the cache.
+    """
+    k = uint64(0)
+    for row in range(len(x)):
+        i = uint64(row)
+        sums = _row_sums(starts[i], diagonal[i], columns, now, before, x)
+        _relax(i, sums, forward, carry, factors, True, b, x)
+        while k <= i and columns[uint64(stops[k] - 1)] <= i:
+            current, passed_on = _row_sums(diagonal[k] + 1, stops[k], columns, now, before, x)
+            store(residual, k, delay_1(passed_on, load(residual_carry, k), forward) - current)
+            residual_carry[k] = leaving(passed_on, forward)
+            k += uint64(1)
 
 
 @kernel
@@ -252,7 +287,7 @@ def chebyshev_step(
     The diagonal ``shift`` may differ between the lanes, and an empty one is zero.
     """
     for i in range(len(x)):
-        residual = load(b, i) - _row_sum(indptr[i], indptr[i + 1], columns, values, x)
+        residual = load(b, i) - row_sum(indptr[i], indptr[i + 1], columns, values, x)
         if len(shift):
             residual -= load(shift, i) * load(x, i)
         row = load(weights, 0) * load(x, i) + load(weights, 1) * load(previous, i)
@@ -273,7 +308,7 @@ def projected_sweep(
 ) -> None:
     """One Gauss-Seidel sweep for ``A x = b`` that keeps x within bounds."""
     for i in range(len(x)):
-        residual = load(b, i) - _row_sum(indptr[i], indptr[i + 1], columns, values, x)
+        residual = load(b, i) - row_sum(indptr[i], indptr[i + 1], columns, values, x)
         old = load(x, i)
         new = clip(old + load(inverse_diagonal, i) * residual, load(lower, i), load(upper, i))
         store(x, i, new)

@@ -69,20 +69,14 @@ class Chebyshev:
         self._inverse_diagonal = (1 / (centre * matrix.diagonal())).astype(dtype)
         self._other = WorkArrays((matrix.shape[0],), dtype)
 
-    def apply(self, b: Array, x: Array, mask: Array | None = None) -> None:
-        """Set x to the solution for b on one chunk, and only on the dofs of a ``mask``.
-
-        x must come in finite, and must not be b.
-        """
-        inverse_diagonal = self._inverse_diagonal
-        if mask is not None:
-            inverse_diagonal = inverse_diagonal[:, None] * mask
+    def apply(self, b: Array, x: Array) -> None:
+        """Set x to the solution for b on one chunk. x must come in finite, and must not be b."""
         other = self._other[x.shape[1]]
         # The iterates alternate between the two arrays, and the last must land in x.
         current = other if len(self._weights) % 2 else x
         previous = x if current is other else other
-        vectors.scale_rows(inverse_diagonal, b, current)
+        vectors.scale_rows(self._inverse_diagonal, b, current)
         matrix = (*self._matrix.pattern.indices, self._matrix.values, self._matrix.values[:0])
         for weights in self._weights:
-            sparse.chebyshev_step(*matrix, inverse_diagonal, weights, b, current, previous)
+            sparse.chebyshev_step(*matrix, self._inverse_diagonal, weights, b, current, previous)
             current, previous = previous, current

@@ -1,6 +1,6 @@
 """The slab solver of Barker and Stoll: MINRES with a block diagonal preconditioner.
 
-The state block is a Chebyshev mass solve, and the Schur complement is approximated by
+The state block is an approximate mass solve, and the Schur complement is approximated by
 H M⁻¹ Hᵀ with a V-cycle for each factor. For a flow the pressures get the commutator blocks of
 Pearson (2015).
 """

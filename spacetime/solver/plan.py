@@ -67,8 +67,9 @@ class Plan:
 
     @property
     def krylov_dtype(self) -> np.dtype:
-        """That of QMR. Restarts would cost the nested method its few, expensive directions."""
-        return np.dtype(np.float64) if self.nested else self.slab_dtype
+        """That of QMR. Restarts would waste the few, expensive directions of tight slab solves."""
+        is_tight = self.nested and self.inner_rtol <= _INNER_RTOL
+        return np.dtype(np.float64) if is_tight else self.slab_dtype
 
     @property
     def cycle_gain(self) -> float:

@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 from helpers import distance
 
+from spacetime.backends.native.cholesky import IncompleteCholesky
 from spacetime.krylov.base import LinearSystem, Workspace
 from spacetime.krylov.chebyshev import Chebyshev
 from spacetime.krylov.gmres import gmres
@@ -85,6 +86,26 @@ def test_chebyshev_reaches_its_accuracy(accuracy, lanes):
     solved = np.zeros_like(x)
     Chebyshev(mass, np.dtype(float), accuracy).apply(mass @ x, solved)
     assert np.linalg.norm(solved - x) <= accuracy * np.linalg.norm(x)
+
+
+def test_incomplete_factors_are_exact_without_fill_and_tell_their_error():
+    line = sp.diags([1.0, 4, 1], [-1, 0, 1], (12, 12))
+    grid = 1e-15 * sp.kron(line, line, "csr")
+    x = np.random.default_rng(0).standard_normal((144, 16))
+    solved = np.zeros_like(x)
+    IncompleteCholesky(grid, np.dtype(float)).apply(grid @ x, solved)
+    assert solved == pytest.approx(x)
+    order = np.random.default_rng(0).permutation(144)
+    shuffled = grid[order][:, order]
+    factors = IncompleteCholesky(shuffled, np.dtype(float))
+    inverse = np.eye(144).reshape(144, 9, 16).swapaxes(0, 1).copy()
+    for chunk in inverse:
+        factors.apply(chunk, chunk)
+    inverse = np.hstack(inverse)
+    assert distance(inverse, inverse.T) < 1e-14
+    error = np.abs(1 - np.linalg.eigvals(inverse @ shuffled)).max()
+    assert 0.01 < 0.7 * error < factors.error <= error
+    assert IncompleteCholesky(line - 3 * sp.identity(12), np.dtype(float)).error == np.inf
 
 
 def test_gmres_restarts_and_admits_failure():

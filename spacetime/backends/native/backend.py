@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from spacetime.arrays import Matrix
-from spacetime.backends.interface import Coarsening, CoarseSpace
+from spacetime.backends.interface import Coarsening, CoarseSpace, MassSolver
+from spacetime.backends.native.cholesky import IncompleteCholesky
 from spacetime.backends.native.hierarchy import (
     Hierarchy,
     algebraic_prolongations,
@@ -75,9 +76,10 @@ class NativeBackend:
 
     def mass_solver(
         self, matrix: Matrix, dtype: np.dtype, accuracy: float, layout: Layout
-    ) -> Chebyshev:
+    ) -> MassSolver:
         """A fixed symmetric approximation, within ``accuracy``, to a mass matrix inverse."""
-        return Chebyshev(matrix, dtype, accuracy)
+        factors = IncompleteCholesky(matrix, dtype)
+        return factors if factors.error <= accuracy else Chebyshev(matrix, dtype, accuracy)
 
     def coarse_spaces(self, mass: Matrix, layout: Layout) -> list[CoarseSpace]:
         """The multigrid levels, coarsest first."""

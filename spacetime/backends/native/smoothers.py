@@ -49,18 +49,22 @@ class PointSmoother:
         self.operator = operator
         self._factors = _factors(operator, 1)
 
+    def _sweep(self, chunk: int, carry: Array, from_zero: bool, b: Array, x: Array) -> None:
+        arguments = self.operator.arguments(chunk, is_lower=from_zero)
+        factors = of_chunk(self._factors, chunk)
+        order = self.operator.pattern.sweep_order
+        sparse.point_sweep(*arguments, carry, factors, order, from_zero, b, x)
+
     def start(self, chunk: int, carry: Array, b: Array, x: Array, residual: Array) -> None:
         """Set x by smoothing from zero on one chunk, and give its residual."""
-        # From a zero guess the sweep needs only the lower triangle, and the residual the upper.
-        lower, upper = self.operator.triangles
+        arguments = self.operator.arguments(chunk)
         factors = of_chunk(self._factors, chunk)
-        sparse.point_sweep(*self.operator.arguments(chunk, lower), carry[0], factors, True, b, x)
-        self.operator.apply(chunk, carry[1], x, residual, sign=-1.0, rows=upper)
+        diagonal = self.operator.pattern.diagonal
+        sparse.first_sweep(*arguments, carry[0], carry[1], factors, diagonal, b, x, residual)
 
     def finish(self, chunk: int, carry: Array, b: Array, x: Array) -> None:
         """Smooth x once more on one chunk."""
-        factors = of_chunk(self._factors, chunk)
-        sparse.point_sweep(*self.operator.arguments(chunk), carry[2], factors, False, b, x)
+        self._sweep(chunk, carry[2], False, b, x)
 
 
 class SliverSmoother(PointSmoother):
@@ -80,9 +84,7 @@ class SliverSmoother(PointSmoother):
 
     def start(self, chunk: int, carry: Array, b: Array, x: Array, residual: Array) -> None:
         """Set x by smoothing from zero on one chunk, and give its residual."""
-        lower = self.operator.triangles[0]
-        factors = of_chunk(self._factors, chunk)
-        sparse.point_sweep(*self.operator.arguments(chunk, lower), carry[0], factors, True, b, x)
+        self._sweep(chunk, carry[0], True, b, x)
         self._relax(chunk, carry[PointSmoother.carries :], self._ascending, b, x)
         self.operator.apply(chunk, carry[1], x, residual, sign=-1.0, base=b)
 

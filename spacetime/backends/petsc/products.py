@@ -125,12 +125,11 @@ class PetscChebyshev:
         self._product = product
         self._inverse_diagonal = 1 / (centre * own.diagonal()[:, None])
 
-    def apply(self, b: Array, x: Array, mask: Array | None = None) -> None:
-        """Set x to the solution for b on one chunk, and only on the dofs of a ``mask``."""
-        inverse_diagonal = self._inverse_diagonal if mask is None else self._inverse_diagonal * mask
-        current = previous = inverse_diagonal * b
+    def apply(self, b: Array, x: Array) -> None:
+        """Set x to the solution for b on one chunk."""
+        current = previous = self._inverse_diagonal * b
         for kept, older, correction in self._weights:
-            step = correction * inverse_diagonal * (b - self._product @ current)
+            step = correction * self._inverse_diagonal * (b - self._product @ current)
             newest = kept * current + older * previous + step
             previous = current
             current = newest
