@@ -15,8 +15,9 @@ from spacetime.krylov.gmres import gmres
 from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.basis import Vectors
+from spacetime.preconditioners.modal_carry import ModalCarry
 from spacetime.preconditioners.modes import ModeLimits, smooth_modes
-from spacetime.preconditioners.relay import TAIL_DECAY, ModalCarry, RelayedSweeps, Slabs, tail_of
+from spacetime.preconditioners.relay import TAIL_DECAY, RelayedSweeps, Slabs, tail_of
 from spacetime.preconditioners.state_solver import StateSolvers, is_singular, suits_factors
 
 _MOST_ITERATIONS = 600

@@ -4,17 +4,20 @@ from dataclasses import dataclass
 
 from spacetime.kernels.lanes import LANES
 from spacetime.kkt.operator import KKTOperator
+from spacetime.kkt.state import StateOperator
 from spacetime.kkt.system import KKTSystem
 from spacetime.krylov.base import Operator
 from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.basis import CoarseBasis, LearnedBasis
 from spacetime.preconditioners.coarse import CoarseLevel
+from spacetime.preconditioners.long_carry import LongStepCarry
 from spacetime.preconditioners.long_steps import LongStepLevel
 from spacetime.preconditioners.matching import Matching
+from spacetime.preconditioners.modal_carry import ModalCarry
 from spacetime.preconditioners.modes import smooth_modes
 from spacetime.preconditioners.presb import FactoredPreconditioner, RelayedPreconditioner
 from spacetime.preconditioners.probing import stiff_modes, wanted_modes
-from spacetime.preconditioners.relay import ModalCarry, RelayedSweeps, Slabs
+from spacetime.preconditioners.relay import Carry, RelayedSweeps, Slabs
 from spacetime.preconditioners.schur import SlabMinres
 from spacetime.preconditioners.schwarz import Schwarz
 from spacetime.preconditioners.state_solver import StateSolvers
@@ -22,6 +25,8 @@ from spacetime.solver.plan import Plan, long_steps, mode_limits, modes_that_fit,
 
 _GROWTH = 1.3
 _PROBE_EVERY = 3  # systems
+_MOST_SURVIVAL = 0.2  # of a chunk of steps, by the modes that a full basis leaves out
+_FORGOTTEN = 0.05
 
 
 @dataclass
@@ -80,6 +85,34 @@ def _overlapping(
     return levels
 
 
+def _relayed(
+    state: StateOperator,
+    partition: Partition,
+    plan: Plan,
+    matching: Matching,
+    solvers: StateSolvers,
+    smooth: CoarseBasis | None,
+) -> RelayedSweeps:
+    """The sweeps over all slabs, with a carry on the smooth modes if there are any."""
+    dtype = plan.slab_dtype
+    slabs = Slabs(partition.comm, partition.slabs, partition.local_numbers, partition.local_cores)
+    shift = matching.shift if matching.is_robust and not plan.direct else None
+    carry: Carry | None = None
+    if smooth:
+        carry = modal = ModalCarry(state, slabs, matching.shift, smooth.states, dtype)
+        limits = mode_limits(state, partition, plan, matching.is_robust)
+        is_full = limits is not None and smooth.count >= limits.most
+        if is_full and shift is not None and not state.equation.flow:
+            fastest, slowest = modal.survival
+            if fastest > _MOST_SURVIVAL:
+                # Transport mixes the modes, so it cannot carry some of them apart.
+                is_apart = state.symmetric and slowest**LANES > _FORGOTTEN
+                carry = LongStepCarry(state, slabs, shift, modal if is_apart else None, dtype)
+    # What enters a slab of one chunk is too much of its solution for a rough prediction.
+    is_rough = matching.is_robust and partition.steps >= 2 * LANES * partition.slabs
+    return RelayedSweeps(state, slabs, solvers.on, carry, dtype, is_rough, shift)
+
+
 class Preconditioner:
     """``fixed`` applies each slab's block preconditioner once; ``apply`` may solve the slabs."""
 
@@ -103,15 +136,8 @@ class Preconditioner:
         self._basis = basis = basis if basis and (plan.learns or basis.count) else None
         self._levels: list[Schwarz | RelayedPreconditioner] = []
         if plan.relays:
-            slabs = Slabs(
-                partition.comm, partition.slabs, partition.local_numbers, partition.local_cores
-            )
-            carry = None
-            if basis and not plan.learns:
-                carry = ModalCarry(state, slabs, matching.shift, basis.states, dtype)
-            # What enters a slab of one chunk is too much of its solution for a rough prediction.
-            is_rough = matching.is_robust and partition.steps >= 2 * LANES * partition.slabs
-            sweeps = RelayedSweeps(state, slabs, solvers.on, carry, dtype, is_rough)
+            smooth = None if plan.learns else basis
+            sweeps = _relayed(state, partition, plan, matching, solvers, smooth)
             self._levels.append(RelayedPreconditioner(system, partition, dtype, matching, sweeps))
         else:
             self._levels += _overlapping(system, partition, plan, matching, solvers)

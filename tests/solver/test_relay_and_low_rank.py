@@ -42,6 +42,15 @@ RELAYED = {
     "wind": ("convection", {"mesh__cells": [5, 5], "time__steps": 112}),
     "flow": ("stokes", {"mesh__cells": [4, 4], "time__steps": 112}),
 }
+# So short that the mass matrix dominates, and more modes outlive a slab than a basis holds.
+SHORT_STEPS = {
+    "heat": (SQUARE, {"mesh__cells": [14, 14], "problem__diffusion": 0.01, "time__steps": 170}),
+    "varying": (
+        SQUARE,
+        {"mesh__cells": [8, 8], "problem__diffusion": "0.02 + t*x / 10", "time__steps": 100},
+    ),
+    "wind": ("convection", {"mesh__cells": [5, 5], "time__steps": 170, "time__end": 0.05}),
+}
 LARGE = {"mesh__cells": [56, 56], "time__steps": 64}
 STEEL = {"capacity": 3.6e6, "diffusion": 45, "initial": 293.15}
 LOW_RANK = {
@@ -103,10 +112,26 @@ def test_relayed_slabs_give_the_direct_solution(name):
     assert distance(component_major(found), direct_control(case, **overrides)) < 1e-8
 
 
-def test_iterations_stay_level_with_16_steps_in_each_slab():
+@pytest.mark.parametrize("name", SHORT_STEPS)
+def test_sweeps_over_short_steps_are_symmetric_and_cost_few_iterations(name):
+    case, overrides = SHORT_STEPS[name]
+    assert asymmetry(linear_solver(case, overrides, slabs=6)) < 1e-4
+    one, many = (solve(case, **overrides, solver__slabs=slabs).iterations for slabs in (1, 10))
+    assert many <= one + 3
+
+
+@pytest.mark.parametrize(
+    ("case", "cells"),
+    [
+        ("heat-table-5.2", 8),
+        pytest.param("heat-moving", 12, marks=pytest.mark.slow),
+        pytest.param("convection-table-5.6", 5, marks=pytest.mark.slow),
+    ],
+)
+def test_iterations_stay_level_with_16_steps_in_each_slab(case, cells):
     def iterations(slabs):
-        grid = {"mesh__cells": [10, 10, 10], "time__steps": 16 * slabs, "solver__slabs": slabs}
-        return solve("heat-table-5.2", **grid).iterations
+        grid = {"mesh__cells": [cells] * 3, "time__steps": 16 * slabs, "solver__slabs": slabs}
+        return solve(case, **grid, solver__low_rank=False).iterations
 
     assert max(iterations(16), iterations(256)) <= iterations(2) + 2
 
@@ -124,10 +149,12 @@ def test_few_modes_give_the_solution_of_the_full_iteration(name):
 @pytest.mark.mpi
 def test_three_ranks_give_the_fields_of_one():
     cases = [RELAYED["varying"], LOW_RANK["wind"], LOW_RANK["flow"]]
+    cases.append((SQUARE, SHORT_STEPS["heat"][1] | {"solver__slabs": 7}))
     jobs = [(case, overrides, f"{k}.h5") for k, (case, overrides) in enumerate(cases)]
     for summary, (case, overrides, output) in zip(solve_on_ranks(3, jobs), jobs, strict=True):
         assert summary["converged"]
         assert distance(read_fields(output)["control"], fields(case, **overrides)["control"]) < 2e-5
+    assert abs(summary["iterations"] - solve(case, **overrides).iterations) <= 1
 
 
 def test_a_moving_spot_is_left_to_the_full_iteration():
