@@ -151,7 +151,7 @@ class LinearSolver:
             monitor(convergence)
             if error <= _LOW_RANK_MARGIN * rtol or convergence.iterations >= limit:
                 break
-        low_rank.expand(self.exact, b, x)
+        low_rank.expand(x)
         self._first_modes = low_rank.basis.count
 
     def _reason(self, convergence: Convergence, limit: int) -> str:

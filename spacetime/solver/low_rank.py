@@ -16,16 +16,14 @@ from spacetime.kernels.lanes import LANES, zeros
 from spacetime.kernels.modal import prolong
 from spacetime.kernels.steps import Cycle
 from spacetime.kkt.blocks import Weighted, times_weights
-from spacetime.kkt.operator import KKTOperator
-from spacetime.kkt.state import FLOAT
 from spacetime.kkt.system import KKTSystem
-from spacetime.parallel.partition import Partition
+from spacetime.parallel.partition import Partition, even_split
 from spacetime.preconditioners.pivots import Step
 from spacetime.preconditioners.riccati import RiccatiSolver
 from spacetime.preconditioners.state_solver import suits_factors
 from spacetime.preconditioners.unit_steps import unit_steps
 from spacetime.solver.divided_basis import MOST_MODES, DividedBasis
-from spacetime.solver.separation import Separated
+from spacetime.solver.separation import Separated, on_all_steps
 
 _FEWEST_DOFS = 3000  # below these sizes the full iteration is as fast
 _FEWEST_STEPS = 64
@@ -85,11 +83,11 @@ class LowRank:
     def _mixed_residual(self, forward: bool) -> Array:
         """Combinations of the steps of the state equation's residual, or of the adjoint's.
 
-        Where the matrices are symmetric, one chunk holds the sum of both.
+        Where the matrices are symmetric, one chunk holds the sum of both. It has the own rows.
         """
         owned = self._partition.owned
         rows = self.basis.rows
-        loads = np.zeros((rows.stop - rows.start, LANES))
+        loads = zeros((rows.stop - rows.start, LANES), np.float64)
         mixed = np.zeros((3, self.basis.count, LANES))
         for field in (0, 1) if self._state.symmetric else (int(forward),):
             mixing = self._random.standard_normal((self._partition.steps, LANES))
@@ -100,26 +98,42 @@ class LowRank:
             mixed[1] += self._solved[1 - field].T @ own
             mixed[2] -= self._solved[1 - field].T @ shifted
             loads += self._b[field].shapes[rows] @ (self._b[field].amplitudes.T @ mixing)
-        loads -= self.basis.images(self._partition.comm.sum(mixed), forward)
-        return self.basis.gathered(loads)
+        self.basis.subtract_images(self._partition.comm.sum(mixed), forward, loads)
+        return loads
+
+    def _precondition(self, solves: list[tuple[Array, bool, range]]) -> None:
+        """Solve with H on a rank each, in place, taking some lanes for consecutive steps."""
+        comm = self._partition.comm
+        scales = comm.maxima([max(r.max(), -r.min()) for r, _, _ in solves])
+        scales[scales == 0] = 1
+        parts = []
+        for (residual, _, lanes), scale in zip(solves, scales, strict=True):
+            parts.append(zeros(residual.shape, self._dtype))
+            columns = residual[:, lanes.start : lanes.stop]
+            np.divide(columns, scale, out=parts[-1][:, : len(lanes)], casting="same_kind")
+        given, solved = (self._state.scratch(name, self._dtype) for name in ("given", "solved"))
+        is_solving = comm.rank < len(solves)
+        comm.exchange(list(enumerate(parts)), self.basis.parts(given) if is_solving else [])
+        if is_solving:
+            _, forward, lanes = solves[comm.rank]
+            self._H.begin(forward, len(lanes))(0, given, solved)
+            solved[self._state.field_size :] = 0
+        comm.exchange(self.basis.parts(solved) if is_solving else [], list(enumerate(parts)))
+        for (residual, _, lanes), part, scale in zip(solves, parts, scales, strict=True):
+            np.multiply(part[:, : len(lanes)], scale, out=residual[:, lanes.start : lanes.stop])
 
     def _corrections(self) -> list[Array]:
         """The preconditioned residuals on this rank's rows."""
-        comm = self._partition.comm
+        ranks = self._partition.comm.size
         directions = (True,) if self._state.symmetric else (True, False)
         residuals = [self._mixed_residual(forward) for forward in directions]
-        is_shared = len(directions) > 1 and comm.size > 1  # one direction for each of two ranks
-        for number, (forward, residual) in enumerate(zip(directions, residuals, strict=True)):
-            scale = max(residual.max(), -residual.min()) or 1.0
-            given, solved = zeros((2, *residual.shape), self._dtype)
-            if not is_shared or comm.rank == number:
-                np.divide(residual, scale, out=given, casting="same_kind")
-                self._H.begin(forward, LANES)(0, given, solved)
-            np.multiply(solved, scale, out=residual)
-            residual[self._state.field_size :] = 0
-        for residual in residuals if is_shared else ():
-            comm.add_up(residual)
-        return [residual[self.basis.rows] for residual in residuals]
+        # Factors take a step at a time, so two ranks can divide a chunk.
+        runs = even_split(LANES, 2 if isinstance(self._H, DirectCycle) else 1)
+        pairs = zip(residuals, directions, strict=True)
+        solves = [(residual, forward, lanes) for residual, forward in pairs for lanes in runs]
+        for first in range(0, len(solves), ranks):
+            self._precondition(solves[first : first + ranks])
+        return residuals
 
     def _solve(self) -> None:
         mass, now, before = self.basis.projections
@@ -146,24 +160,47 @@ class LowRank:
                 yield errors[-1]
                 if not errors[-1] < _LEAST_GAIN * errors[-3]:
                     return
-            if not sum(map(self.basis.extend, corrections)):
+            if not self.basis.extend(corrections):
                 return
             self._solve()
 
-    def expand(self, operator: KKTOperator, b: Array, x: Array) -> None:
-        """Set x to the solution on all dofs, for the whole right side b."""
+    def _pressures(self, loads: Array) -> Array:
+        """The pressures that balance some loads. The ranks divide the columns."""
+        comm = self._partition.comm
+        split = self._state.field_size
+        own = even_split(loads.shape[1], comm.size)[comm.rank]
+        pressures = np.zeros((len(loads) - split, loads.shape[1]))
+        pressures[:, own] = self._factors_solve(loads[:, own.start : own.stop])[split:]
+        comm.add_up(pressures)
+        return pressures
+
+    def _add_pressures(self, modes: Array, x: Array) -> None:
+        """What the velocities leave of the residual is a gradient, and has a few terms too."""
         state = self._state
+        owned = self._partition.owned
+        images: list[Array] = []
+        for field, b in enumerate(self._b):
+            if not (images and state.symmetric):
+                matrices = state.mass, state.now(0), state.before(0)
+                images = [self._pressures((A if field else A.T) @ modes) for A in matrices]
+            sign = 1 - 2 * field
+            other = np.pad(on_all_steps(self._solved[1 - field], self._partition), [(1, 1), (0, 0)])
+            amplitudes = [
+                -sign * self._weights[field][:, None] * self._solved[field],
+                -self._solved[1 - field],
+                other[owned.start + 1 + sign :][: len(owned)],
+                b.amplitudes[owned],
+            ]
+            shapes = np.hstack([*images, self._pressures(b.shapes)])
+            x[1 - field, :, state.field_size :] = shapes @ state.pack(np.hstack(amplitudes))
+
+    def expand(self, x: Array) -> None:
+        """Set x to the solution on all dofs."""
         modes = self.basis.whole()
-        for field, coefficients in zip(x, self._solved, strict=True):
-            prolong(modes, state.pack(coefficients), field)
-        if self._lift is None:
-            return
-        for chunk, amplitudes in zip(
-            x[0], state.pack(self._lift.amplitudes[self._partition.owned]), strict=True
-        ):
-            chunk += self._lift.shapes @ amplitudes
-        gradients = zeros(x.shape, FLOAT)  # all that is left of the residual
-        operator.residual(b, x, 1.0, gradients)
-        for field, loads in zip(x, gradients[::-1], strict=True):
-            for chunk, load in zip(field, loads, strict=True):
-                chunk[state.field_size :] = self._factors_solve(load)[state.field_size :]
+        states = Separated(modes, self._solved[0])
+        if self._lift:
+            states = states.plus(self._lift.shapes, self._lift.amplitudes[self._partition.owned])
+        prolong(states.shapes, self._state.pack(states.amplitudes), x[0])
+        prolong(modes, self._state.pack(self._solved[1]), x[1])
+        if self._lift:
+            self._add_pressures(modes, x)

@@ -27,7 +27,8 @@ class Separated:
         return Separated(np.c_[self.shapes, shapes], np.c_[self.amplitudes, amplitudes])
 
 
-def _on_all_steps(own: Array, partition: Partition) -> Array:
+def on_all_steps(own: Array, partition: Partition) -> Array:
+    """``[step, column]`` from the own steps of each rank. Collective."""
     whole = np.zeros((partition.steps, own.shape[1]))
     whole[partition.owned] = own
     return partition.comm.sum(whole)
@@ -52,7 +53,7 @@ def separated(field: Array, partition: Partition) -> Separated | None:
     # The largest rows join them, for a source that acts at a few nodes beside a wide one.
     rows = np.union1d(rows, np.argpartition(np.abs(probe[:, 0]), -LANES)[-LANES:])
     series = unpack(field[:, rows], len(partition.owned))
-    sketch = _on_all_steps(series @ random.standard_normal((len(rows), LANES)), partition)
+    sketch = on_all_steps(series @ random.standard_normal((len(rows), LANES)), partition)
     functions, sizes, _ = scipy.linalg.svd(sketch, full_matrices=False)
     functions = functions[:, sizes > _ROUNDING * sizes[0]]
     if functions.shape[1] > _MOST_SHAPES:
