@@ -123,7 +123,7 @@ class DividedBasis:
         return own @ _leading(gram, 0.5)
 
     def extend(self, chunks: list[Array]) -> int:
-        """Add the leading directions of what one or two chunks have beyond the basis; count them."""
+        """Add and count the leading directions that one or two chunks have beyond the basis."""
         new = self._new_modes(chunks)
         old = self.count
         count = new.shape[1]

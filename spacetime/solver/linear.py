@@ -36,6 +36,7 @@ _LOW_RANK_MARGIN = 0.3  # the same for the rough estimates on few modes
 _PATIENCE = 50  # iterations in which a cycle must halve its residual
 _LAST_PATIENCE = 300  # the same under the safest plan, which has only restarts left to try
 _IDLE_CYCLES = 3
+_WITHIN_REACH = 25  # times rtol, from which one cycle tries for rtol itself
 _SIZES_KNOWN = 1e-2  # the error below which the sizes of the fields hardly change
 _NEAR_ROUNDING = 1e3
 _FAST = 0.1  # an iteration that gains this factor has nothing to teach the coarse level
@@ -265,6 +266,10 @@ class LinearSolver:
             if convergence.converged or convergence.iterations >= limit or has_given_up:
                 break
             goal = max(aim, plan.cycle_gain * min(convergence.residual, 1))
+            # The gain is a cautious bound, and a restart costs about two iterations.
+            is_bold = aim < goal <= _WITHIN_REACH * rtol and not self._is_inner and not idle_cycles
+            if is_bold:
+                goal = aim
             if goal > rtol:  # another cycle will follow, so stop well short of the rounding level
                 goal = max(goal, min(100 * goal, 1e-4 * convergence.residual))
             if plan.nested:
@@ -286,7 +291,8 @@ class LinearSolver:
             if convergence.residual <= rtol and self._is_inner:
                 convergence.judge(convergence.residual, rtol)
                 break
-            if convergence.residual <= rtol:  # if the true residual disagrees, it will do so again
+            # If the true residual disagrees, and not through rounding, it will do so again.
+            if convergence.residual <= rtol and not is_bold:
                 aim /= 10
             scale *= recent[-1] if recent and recent[-1] > 0 else 1
         convergence.block_applications += preconditioner.take_block_applications()
