@@ -31,4 +31,5 @@ install: $(VENV)/installed
 $(VENV)/installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	"$(BIN)/python" -m pip install --quiet --editable ".[mpich,test,lint]"
+	"$(BIN)/python" -m compileall -q spacetime # as pip does for a copy; Python may be told not to
 	touch $@

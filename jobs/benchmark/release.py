@@ -1,5 +1,6 @@
 """Today's code beside version 0.1.0, a second rank, the nested method, and the cost of writing."""
 
+import compileall
 import os
 import subprocess
 import tempfile
@@ -28,6 +29,8 @@ def _released_source() -> Iterator[Path]:
             ["git", "archive", _RELEASE], cwd=ROOT, capture_output=True, check=True
         )
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        for root in Path(folder), ROOT:  # as an installation does
+            compileall.compile_dir(root / "spacetime", quiet=1)
         yield Path(folder)
 
 

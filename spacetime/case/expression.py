@@ -20,6 +20,7 @@ MAX_EXPONENT = 1000
 COORDINATES = ("x", "y", "z")
 VARIABLES = (*COORDINATES, "t")
 STATE = "s"
+_BLOCK = 2048  # points that are evaluated at once
 
 _ONE_ARGUMENT = ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "tanh", "sinh", "cosh")
 # The fewest and the most arguments.
@@ -342,4 +343,13 @@ class Expression:
 
     def at_times(self, points: Array, times: Array) -> Array:
         """The values as ``[point, time]``. Parts that depend on place alone are computed once."""
-        return self(points[..., None, :], times)
+        is_mixed = "t" in self.variables and len(self.variables) > 1
+        if not is_mixed or self.root.operation == "callback" or points.size < _BLOCK:
+            return self(points[..., None, :], times)
+        # Blocks stay in the cache, and NumPy's inner loops then run along the many points.
+        flat = points.reshape(-1, points.shape[-1])
+        values = np.empty((len(flat), len(times)))
+        for start in range(0, len(flat), _BLOCK):
+            block = np.asfortranarray(flat[start : start + _BLOCK])
+            values[start : start + _BLOCK] = self(block, np.asarray(times)[:, None]).T
+        return values.reshape(*points.shape[:-1], -1)
