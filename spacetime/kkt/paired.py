@@ -16,6 +16,14 @@ from spacetime.kkt.system import KKTSystem
 PairedProduct = Callable[[int, Array, Array, Array, list[Array]], None]
 
 
+def _ratio(values: Array, mass: Array) -> Array:
+    """The one factor that takes the mass matrix to some values, up to rounding, or none."""
+    largest = np.argmax(mass)
+    ratio = values[[largest]] / mass[largest]
+    is_multiple = np.allclose(values, ratio * mass, rtol=8 * np.finfo(mass.dtype).eps, atol=0)
+    return ratio if is_multiple else ratio[:0]
+
+
 def paired(system: KKTSystem, steps: range, dtype: np.dtype) -> PairedProduct | None:
     """The product, if E is symmetric and constant, and Q and G are multiples of the mass matrix."""
     state = system.state
@@ -33,13 +41,16 @@ def paired(system: KKTSystem, steps: range, dtype: np.dtype) -> PairedProduct | 
 
     def on_pattern() -> list[Array]:
         is_within = E.pattern.contains(Pattern([state.mass]))
-        return E.pattern.values([state.mass], dtype) if is_within else []
+        if not is_within:
+            return []
+        (values,) = E.pattern.values([state.mass], dtype)
+        return [_ratio(E.before[0], values), values]
 
     mass = state.shared(("paired mass", dtype), on_pattern)
     weights = np.stack([state.in_lanes(block.weights, steps, dtype) for block in masses], axis=1)
 
     def apply(chunk: int, carry: Array, x: Array, earlier: Array, out: list[Array]) -> None:
-        matrices = *E.pattern.indices, E.now[0], E.before[0], mass[0]
+        matrices = *E.pattern.indices, E.now[0], E.before[0], *mass
         paired_product(*matrices, weights[chunk], carry, x[0], x[1], earlier, *out)
 
     return apply if mass else None

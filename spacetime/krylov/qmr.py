@@ -9,6 +9,7 @@ is made conjugate to that many earlier ones explicitly.
 import math
 from collections import deque
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 from spacetime.arrays import Array
 from spacetime.kernels import vectors
@@ -19,6 +20,16 @@ Directions = Iterator[tuple[Array, Array, float, float]]
 # How far the residual may rise above its smoothed norm before rounding spoils the recurrence.
 _SINGLE_PEAK = 100
 _DOUBLE_PEAK = 1e6
+
+
+class Renewal(NamedTuple):
+    """Once the residual has fallen by ``gain``, ``true_residual(r)`` replaces the recurrence's.
+
+    That removes the rounding of the first, large steps, but keeps the direction.
+    """
+
+    gain: float
+    true_residual: Callable[[Array], None]
 
 
 def _recurring(system: LinearSystem, r: Array, z: Array, work: Workspace) -> Directions:
@@ -64,6 +75,7 @@ def symmetric_qmr(
     window: int,
     work: Workspace,
     observe: Callable[[Array, float], None],
+    renewal: Renewal | None = None,
 ) -> Iterator[float]:
     """Add ``scale`` times the solution of ``A e = r`` to x, overwriting r and z.
 
@@ -71,10 +83,11 @@ def symmetric_qmr(
     and ends on breakdown; the caller decides when to stop. ``observe`` sees each preconditioned
     residual, with the norm of that residual.
     """
-    estimate = norm = system.norm(r)
+    estimate = norm = first_norm = system.norm(r)
     peak = _SINGLE_PEAK if r.itemsize == 4 else _DOUBLE_PEAK
     update = work.vector(0, r)
     tangent = 0.0
+    is_first = True
     directions = (
         _conjugated(system, r, z, work, window) if window else _recurring(system, r, z, work)
     )
@@ -83,7 +96,7 @@ def symmetric_qmr(
         direction, image, curvature, slope = next(directions)
         if not (curvature and math.isfinite(slope / curvature) and slope and estimate):
             # With every control held, the first direction can be an adjoint alone, of no curvature.
-            if estimate and not tangent and math.isfinite(curvature):
+            if estimate and is_first and math.isfinite(curvature):
                 vectors.advance(0.0, update, 1.0, direction, scale, x)
                 yield estimate
             return
@@ -95,7 +108,7 @@ def symmetric_qmr(
         if norm > peak * estimate:
             # The recurrence would not recover from rounding at such a peak. At the first step a
             # restart would meet it again, so move off it by a plain preconditioned step.
-            vectors.advance(0.0, update, float(not tangent), direction, scale, x)
+            vectors.advance(0.0, update, float(is_first), direction, scale, x)
             yield estimate
             return
         previous = tangent
@@ -105,4 +118,12 @@ def symmetric_qmr(
         keep = cosine_squared * previous * previous
         vectors.advance(keep, update, cosine_squared * step, direction, scale, x)
         yield estimate
+        is_first = False
+        if renewal and norm <= renewal.gain * first_norm:
+            # r belongs to the iterate before smoothing, so x moves there.
+            vectors.advance(tangent * tangent, update, 0.0, direction, scale, x)
+            renewal.true_residual(r)
+            renewal = None
+            estimate = norm = system.norm(r)
+            tangent = 0.0
         system.precondition(r, z)

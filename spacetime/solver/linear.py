@@ -8,6 +8,7 @@ true residual can end the solve as converged.
 import logging
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from spacetime.kkt.operator import KKTOperator
 from spacetime.kkt.state import FLOAT
 from spacetime.kkt.system import KKTSystem
 from spacetime.krylov.base import LinearSystem, Workspace
-from spacetime.krylov.qmr import symmetric_qmr
+from spacetime.krylov.qmr import Renewal, symmetric_qmr
 from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.matching import match
 from spacetime.preconditioners.state_solver import StateSolvers
@@ -36,7 +37,6 @@ _LOW_RANK_MARGIN = 0.3  # the same for the rough estimates on few modes
 _PATIENCE = 50  # iterations in which a cycle must halve its residual
 _LAST_PATIENCE = 300  # the same under the safest plan, which has only restarts left to try
 _IDLE_CYCLES = 3
-_WITHIN_REACH = 25  # times rtol, from which one cycle tries for rtol itself
 _SIZES_KNOWN = 1e-2  # the error below which the sizes of the fields hardly change
 _NEAR_ROUNDING = 1e3
 _FAST = 0.1  # an iteration that gains this factor has nothing to teach the coarse level
@@ -265,11 +265,12 @@ class LinearSolver:
             has_given_up = idle_cycles >= _IDLE_CYCLES or (is_stuck and not plan.is_safest)
             if convergence.converged or convergence.iterations >= limit or has_given_up:
                 break
-            goal = max(aim, plan.cycle_gain * min(convergence.residual, 1))
-            # The gain is a cautious bound, and a restart costs about two iterations.
-            is_bold = aim < goal <= _WITHIN_REACH * rtol and not self._is_inner and not idle_cycles
-            if is_bold:
-                goal = aim
+            reach = plan.cycle_gain * min(convergence.residual, 1)
+            renewal = None
+            if reach > aim and plan.renews_at:
+                renewal = Renewal(plan.renews_at, partial(self.exact.residual, b, x, 1 / scale))
+                reach *= plan.renews_at
+            goal = max(aim, reach)
             if goal > rtol:  # another cycle will follow, so stop well short of the rounding level
                 goal = max(goal, min(100 * goal, 1e-4 * convergence.residual))
             if plan.nested:
@@ -277,7 +278,7 @@ class LinearSolver:
             recent: list[float] = []
             errors.append(math.inf)
             for estimate in symmetric_qmr(
-                self._krylov, r, z, x, scale, plan.window, work, calibrate
+                self._krylov, r, z, x, scale, plan.window, work, calibrate, renewal
             ):
                 convergence.residual = estimate * error_per_norm
                 convergence.record()
@@ -291,8 +292,7 @@ class LinearSolver:
             if convergence.residual <= rtol and self._is_inner:
                 convergence.judge(convergence.residual, rtol)
                 break
-            # If the true residual disagrees, and not through rounding, it will do so again.
-            if convergence.residual <= rtol and not is_bold:
+            if convergence.residual <= rtol:  # if the true residual disagrees, it will do so again
                 aim /= 10
             scale *= recent[-1] if recent and recent[-1] > 0 else 1
         convergence.block_applications += preconditioner.take_block_applications()

@@ -28,6 +28,8 @@ from spacetime.solver.memory import (
 MAX_ITERATIONS = 1000
 _WINDOW_MEMORY = 0.1  # the share of a machine that stored directions may take
 _BYTES_PER_SQUARE = 56  # of the coarse level, for each step and each pair of modes
+_RENEWAL_MARGIN = 300
+_LEAST_RENEWAL_GAIN = 0.03
 _MOST_LONG_STEPS = 32
 _FEW_SLABS = 4  # up to so many need no coarse level if the matching is robust
 _INNER_RTOL = 1e-3  # at 1e-2, QMR stalls on many slabs of diffusive DG problems
@@ -75,6 +77,15 @@ class Plan:
     def cycle_gain(self) -> float:
         """The factor by which the error can fall before rounding calls for a true residual."""
         return float(np.finfo(self.krylov_dtype).eps) * max(self.condition, 100) / 5
+
+    @property
+    def renews_at(self) -> float:
+        """The gain after which a cycle takes the true residual and goes on, or 0 for never.
+
+        That must be long before rounding shows, or the change would upset the recurrence.
+        """
+        level = _RENEWAL_MARGIN * self.cycle_gain
+        return level if self.krylov_dtype == np.float32 and level < _LEAST_RENEWAL_GAIN else 0.0
 
     def safest(self, window: int = WINDOW) -> "Plan":
         """The plan for an iteration that has stalled."""

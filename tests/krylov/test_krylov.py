@@ -11,7 +11,7 @@ from spacetime.krylov.chebyshev import Chebyshev
 from spacetime.krylov.gmres import gmres
 from spacetime.krylov.minres import minres
 from spacetime.krylov.polynomial import InversePolynomial
-from spacetime.krylov.qmr import symmetric_qmr
+from spacetime.krylov.qmr import Renewal, symmetric_qmr
 from spacetime.parallel.communicator import Communicator
 
 RNG = np.random.default_rng(0)
@@ -122,3 +122,17 @@ def test_the_inverse_polynomial_inverts_and_transposes():
     P, Pt = (np.array([polynomial.times(M.dot, e) for e in np.identity(60)]).T for M in (A, A.T))
     assert polynomial.terms < 20 and np.abs(P - np.linalg.inv(A)).max() < 1e-3
     np.testing.assert_allclose(Pt, P.T, atol=1e-12)
+
+
+def test_a_renewed_residual_forgets_the_errors_before_it():
+    precondition = (AXES * (SPREAD / SPECTRUM) @ AXES.T).__matmul__
+
+    def error(gain):
+        x = np.zeros(96)
+        r = B + 1e-6 * np.roll(B, 1)
+        renewal = Renewal(gain, lambda out: np.subtract(B, A @ x, out=out))
+        arguments = r, precondition(r), x, 1.0, 0, Workspace(), lambda *_: None, renewal
+        list(itertools.islice(symmetric_qmr(system(precondition), *arguments), 40))
+        return distance(x, np.linalg.solve(A, B))
+
+    assert error(1e-3) < 1e-9 and error(0) > 1e-7
