@@ -100,14 +100,24 @@ def nested() -> str:
     return table([*header, "the nested method's over these"], rows)
 
 
-def _disk_seconds(path: Path, size: int) -> float:
-    """Plain synchronous writes of so many bytes, by one process."""
+def _disk_seconds(path: Path, size: int) -> tuple[float, float]:
+    """Plain synchronous writes of so many bytes by one process, and reading them from the disk."""
     block = os.urandom(_WRITE_BYTES)
     started = time.perf_counter()
     with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_DSYNC), "wb", 0) as file:
         for _ in range(0, size, _WRITE_BYTES):
             file.write(block)
-    return time.perf_counter() - started
+    written = time.perf_counter()
+    with open(path, "rb", 0) as source:
+        os.posix_fadvise(source.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+        while source.read(_WRITE_BYTES):
+            pass
+    return written - started, time.perf_counter() - written
+
+
+def _with_new_result(case: str, path: Path) -> Summary:
+    path.unlink(missing_ok=True)
+    return product(case, ranks=2, output=path)
 
 
 def output() -> str:
@@ -117,10 +127,10 @@ def output() -> str:
         path = Path(folder, "result.h5")
         for case in "heat-moving", "heat-table-5.2":
             without, written = in_turn(
-                [partial(product, case, ranks=2, output=p) for p in (None, path)]
+                [partial(product, case, ranks=2), partial(_with_new_result, case, path)]
             )
             size = path.stat().st_size
-            disk = _disk_seconds(Path(folder, case), size)
+            disk, reading = _disk_seconds(Path(folder, case), size)
             rows.append(
                 [
                     f"`{case}`",
@@ -129,7 +139,14 @@ def output() -> str:
                     f"{written['wall']:.2f}",
                     f"{written['wall'] / without['wall']:.2f}",
                     f"{disk:.2f} ({size / disk / 1e6:.0f} MB/s)",
+                    f"{reading:.2f}",
                 ]
             )
-    header = ["case", "MB written", "seconds without", "with", "ratio", "the disk alone, seconds"]
-    return table(header, rows)
+    header = [
+        "case",
+        "MB written",
+        "seconds without",
+        "with",
+        "ratio",
+    ]
+    return table([*header, "the disk alone: writing", "reading back"], rows)

@@ -105,9 +105,13 @@ class Communicator:
         _wait([self.mpi.Iallgatherv(part, (whole, counts))])
         return whole
 
+    def from_rank(self, rank: int, small: Value) -> Value:
+        """One rank's object. Pickled, so not for fields."""
+        return small if self.size == 1 else self.mpi.bcast(small, rank)
+
     def from_first(self, small: Value) -> Value:
-        """The first rank's object. Pickled, so not for fields."""
-        return small if self.size == 1 else self.mpi.bcast(small)
+        """The first rank's object."""
+        return self.from_rank(0, small)
 
     def exchange(
         self, outgoing: Sequence[tuple[int, Array]], incoming: Sequence[tuple[int, Array]]

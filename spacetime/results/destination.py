@@ -49,13 +49,12 @@ def _check_name_for_paraview(path: Path) -> None:
         ) from None
 
 
-def link_for_paraview(path: Path) -> str:
-    """The name by which the XDMF file refers to a result: its own, or a link that this makes."""
+def link_for_paraview(path: Path) -> None:
+    """Make the link by which the XDMF file refers to a result, if its own name will not do."""
     link = path.with_name(followable_name(path.name))
     if link != path and not link.is_symlink():
         link.symlink_to(path.name)
         log.info("ParaView cannot follow the name %s; keep %s beside it", path.name, link.name)
-    return link.name
 
 
 def check_destination(path: Path, inputs: Iterable[Path]) -> None:

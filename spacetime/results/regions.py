@@ -8,6 +8,7 @@ import os
 import zlib
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -16,7 +17,7 @@ import numpy as np
 
 from spacetime.arrays import Array
 
-_THREADS = 2
+_THREADS = 4
 _GATHERED_BYTES = 1 << 21  # each write waits for the disk, so smaller neighbours are joined
 _LARGEST_WRITE = 1 << 30  # some systems refuse 2 GiB in one call
 _READ_BYTES = 1 << 22  # long enough to stream, short enough to add nothing to the peak memory
@@ -60,36 +61,48 @@ def _write_at(descriptor: int, offset: int, data: memoryview) -> Region:
     return region
 
 
-def write_regions(path: Path, pieces: Iterable[tuple[int, Array]]) -> list[Region]:
-    """Write each (offset, values) as float64 into an existing file, and say what was written.
-
-    Threads wait for the disk while the next pieces are made.
-    """
-    writes: list[Future[Region]] = []
-    descriptor = os.open(path, os.O_WRONLY | os.O_DSYNC)
-    try:
-        with ThreadPoolExecutor(_THREADS) as threads:
-            for offset, data in _joined(pieces):
-                writes.append(threads.submit(_write_at, descriptor, offset, data))
-                if len(writes) > _THREADS:
-                    writes[-1 - _THREADS].result()  # which bounds the memory
-    finally:
-        os.close(descriptor)
-    return [write.result() for write in writes]
-
-
-def _is_intact(descriptor: int, region: Region) -> bool:
+def _verify(descriptor: int, region: Region) -> None:
+    if hasattr(os, "posix_fadvise"):  # read what the server has, not this machine's cache
+        os.posix_fadvise(descriptor, region.offset, region.size, os.POSIX_FADV_DONTNEED)
     checksum = 0
     for start in range(0, region.size, _READ_BYTES):
         size = min(_READ_BYTES, region.size - start)
         checksum = zlib.crc32(os.pread(descriptor, size, region.offset + start), checksum)
-    return checksum == region.checksum
+    if checksum != region.checksum:
+        raise OSError("the values read back differ from those written; use another file system")
+
+
+def write_regions(
+    path: Path, pieces: Iterable[tuple[int, Array]], verifies: bool = False
+) -> list[Region]:
+    """Write each (offset, values) as float64 into an existing file, and say what was written.
+
+    Threads wait for the disk while the next pieces are made. If ``verifies``, they also read each
+    piece back at once, which suffices if no other machine writes to the file.
+    """
+    writes: list[Future[Region]] = []
+    with ExitStack() as stack:
+        descriptor = os.open(path, os.O_WRONLY | os.O_DSYNC)
+        stack.callback(os.close, descriptor)
+        reader = stack.enter_context(open(path, "rb")) if verifies else None
+
+        def write(offset: int, data: memoryview) -> Region:
+            region = _write_at(descriptor, offset, data)
+            if reader:
+                _verify(reader.fileno(), region)
+            return region
+
+        threads = stack.enter_context(ThreadPoolExecutor(_THREADS))
+        for offset, data in _joined(pieces):
+            writes.append(threads.submit(write, offset, data))
+            if len(writes) > _THREADS:
+                writes[-1 - _THREADS].result()  # which bounds the memory
+    return [write.result() for write in writes]
 
 
 def verify_regions(path: Path, regions: Iterable[Region]) -> None:
     """Read the regions back, and raise ``OSError`` if one is not as it was written."""
     with open(path, "rb") as file, ThreadPoolExecutor(_THREADS) as threads:
-        if hasattr(os, "posix_fadvise"):  # read what the server has, not this machine's cache
+        if hasattr(os, "posix_fadvise"):  # also the pages that a region shares with others
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
-        if not all(threads.map(partial(_is_intact, file.fileno()), regions)):
-            raise OSError("the values read back differ from those written; use another file system")
+        list(threads.map(partial(_verify, file.fileno()), regions))

@@ -144,6 +144,7 @@ def write_together(
     values back, rank 0 runs ``finish`` and renames the file.
     """
     partial = comm.from_first(partial_name(path))
+    is_one_machine = comm.ranks_on_this_machine() == comm.size
     offsets = {}
     try:
         with comm.together(), storing(path):
@@ -157,14 +158,15 @@ def write_together(
             for name, first, values in rows
         )
         with comm.together(), storing(path), draining(rows):
-            regions = write_regions(partial, pieces)
+            regions = write_regions(partial, pieces, verifies=is_one_machine)
         written()
         with comm.together(), storing(path):
             if comm.rank == 0 and amend:
                 with open(partial, "r+b") as raw, h5py.File(raw, "r+") as file:
                     amend(file)
         with comm.together(), storing(path):
-            verify_regions(partial, regions)
+            if not is_one_machine:
+                verify_regions(partial, regions)
         with comm.together(), storing(path):
             if comm.rank == 0:
                 finish(partial)

@@ -17,7 +17,7 @@ from spacetime.results.destination import link_for_paraview, make_way, xdmf_path
 from spacetime.results.layout import FieldLayout, Rows
 from spacetime.results.report import FORMAT_VERSION, Report
 from spacetime.results.storage import storing, write_text, write_together
-from spacetime.results.xdmf import add_views, xdmf_bytes, xdmf_text
+from spacetime.results.xdmf import add_views, followable_name, xdmf_bytes, xdmf_text
 
 _NUMBER_BYTES = 8
 _DESCRIPTION_BYTES = 200_000  # the case, the summary and a history of thousands of iterations
@@ -134,10 +134,15 @@ def write_result(
         make_way(path, report.converged)
 
     shapes = {f"{place}/values": layout.shape for place, layout in layouts.items()}
+    # The last rank would otherwise wait while the first lays the file out.
+    has_view = any(layout.cells is not None for layout in layouts.values())
+    is_last = comm.rank == comm.size - 1
+    text = xdmf_text(followable_name(path.name), layouts) if has_view and is_last else ""
     write_together(path, comm, shapes, describe, measured(), finish, share_ranges, amend)
+    text = comm.from_rank(comm.size - 1, text)
     with comm.together(), storing(xdmf_path(path)):
-        if comm.rank == 0 and any(layout.cells is not None for layout in layouts.values()):
-            text = xdmf_text(link_for_paraview(path), layouts)
+        if has_view and comm.rank == 0:
+            link_for_paraview(path)
             make_way(xdmf_path(path), report.converged)
             write_text(xdmf_path(path), text)
     report.seconds["write"] = comm.max(time.perf_counter() - started)

@@ -14,6 +14,7 @@ import pytest
 from helpers import case_path, in_process, solve
 
 from spacetime.errors import InputError
+from spacetime.parallel.communicator import Communicator
 from spacetime.results import regions
 from spacetime.results.destination import require_disk
 
@@ -52,7 +53,9 @@ def test_pieces_of_any_size_and_order_reach_their_places(monkeypatch):
         np.testing.assert_array_equal(np.fromfile(path, "<f8"), values)
 
 
-def test_values_that_the_file_system_zeroes_are_noticed(capsys, monkeypatch):
+@pytest.mark.parametrize("is_one_machine", [True, False])
+def test_values_that_the_file_system_zeroes_are_noticed(is_one_machine, capsys, monkeypatch):
+    monkeypatch.setattr(Communicator, "ranks_on_this_machine", lambda _: 2 - is_one_machine)
     solve("poisson", "r.h5")
     earlier = Path("r.h5").read_bytes()
 
