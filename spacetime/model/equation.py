@@ -20,7 +20,6 @@ from spacetime.model.materials import Materials
 from spacetime.model.time_grid import TimeGrid
 from spacetime.parallel.layout import Layout
 
-_RUN = 256  # dofs that lie close enough to be taken in any order
 _ORDER_SAMPLE = 7  # every so many entries suffice to judge a numbering
 
 
@@ -213,7 +212,4 @@ def solver_order(mass: Matrix, fixed: Array, space: Space | None = None) -> Arra
     place = np.argsort(order)
     if 2 * np.abs(place[rows] - place[columns]).mean() > np.abs(rows - columns).mean():
         order = np.arange(mass.shape[0])
-    else:
-        # Runs of rows of one length let the processor predict where each ends.
-        order = order[np.lexsort((np.diff(mass.indptr)[order], np.arange(len(order)) // _RUN))]
     return order[~np.isin(order, fixed)]
