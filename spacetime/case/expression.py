@@ -21,6 +21,7 @@ COORDINATES = ("x", "y", "z")
 VARIABLES = (*COORDINATES, "t")
 STATE = "s"
 _BLOCK = 2048  # points that are evaluated at once
+_FEWEST_IN_BLOCKS = 4  # operations on place and time, from which blocks pay
 
 _ONE_ARGUMENT = ("sin", "cos", "tan", "exp", "log", "sqrt", "abs", "tanh", "sinh", "cosh")
 # The fewest and the most arguments.
@@ -142,6 +143,15 @@ def _evaluate(node: Node, given: Mapping[str, Array], known: dict[Node, Any]) ->
     if node not in known:
         known[node] = _operate(node.operation, [_evaluate(o, given, known) for o in node.operands])
     return known[node]
+
+
+def _mixed(node: Node, found: set[Node]) -> set[Node]:
+    """Add the operations that depend on both place and time."""
+    if "t" in node.variables and len(node.variables) > 1 and node not in found:
+        found.add(node)
+        for operand in node.operands:
+            _mixed(operand, found)
+    return found
 
 
 class _Parser:
@@ -343,8 +353,7 @@ class Expression:
 
     def at_times(self, points: Array, times: Array) -> Array:
         """The values as ``[point, time]``. Parts that depend on place alone are computed once."""
-        is_mixed = "t" in self.variables and len(self.variables) > 1
-        if not is_mixed or self.root.operation == "callback" or points.size < _BLOCK:
+        if points.size < _BLOCK or len(_mixed(self.root, set())) < _FEWEST_IN_BLOCKS:
             return self(points[..., None, :], times)
         # Blocks stay in the cache, and NumPy's inner loops then run along the many points.
         flat = points.reshape(-1, points.shape[-1])

@@ -50,7 +50,8 @@ def paired(system: KKTSystem, steps: range, dtype: np.dtype) -> PairedProduct | 
     weights = np.stack([state.in_lanes(block.weights, steps, dtype) for block in masses], axis=1)
 
     def apply(chunk: int, carry: Array, x: Array, earlier: Array, out: list[Array]) -> None:
-        matrices = *E.pattern.indices, E.now[0], E.before[0], *mass
+        ratio, values = mass
+        matrices = *E.pattern.indices, E.now[0], E.before[0], ratio, values
         paired_product(*matrices, weights[chunk], carry, x[0], x[1], earlier, *out)
 
     return apply if mass else None

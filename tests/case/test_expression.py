@@ -140,3 +140,11 @@ def test_symbolic_derivative_against_a_difference_quotient(text):
 def test_only_a_condition_on_place_is_a_jump(text, jumps):
     parameters = {"inside": Expression.parse("x**2 + y**2 < 1").root}
     assert Expression.parse(text, parameters).jumps == jumps
+
+
+def test_many_points_at_several_times():
+    points = np.random.default_rng(0).random((1300, 4, 2))
+    times = np.array([0.0, 0.3, 2.0])
+    x, y = points[..., :1], points[..., 1:]
+    found = Expression.parse("exp(-(x - t)**2) * y + t").at_times(points, times)
+    np.testing.assert_allclose(found, np.exp(-((x - times) ** 2)) * y + times, rtol=1e-14)
