@@ -26,6 +26,7 @@ from spacetime.optimizers.method import Method
 from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.partition import Partition
 from spacetime.parallel.pulse import Pulse
+from spacetime.parallel.shares import sharing
 from spacetime.preparation import build_problem, optimization, rank_grid, simulation, working_ranks
 from spacetime.results.assessment import assess
 from spacetime.results.fields import field_layouts, field_rows
@@ -65,7 +66,7 @@ def run_case(case: Case, world: Communicator, request: Request) -> Report:
     started = time.perf_counter()
     ranks_here = world.ranks_on_this_machine()
     domain = Domain(case.mesh)
-    with world.together():
+    with world.together(), sharing(world):
         if not request.simulate:
             case.require_optimization()
         working = working_ranks(case, world.size)

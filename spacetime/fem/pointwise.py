@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from spacetime.arrays import Array, Matrix
+from spacetime.arrays import Array, Matrix, distinct
 from spacetime.fem.sampling import Basis
 
 _BLOCK_ENTRIES = 1 << 20  # products of basis functions in memory at once
@@ -35,7 +35,7 @@ class PointwiseAssembler:
             blocks.setdefault(places, []).append(number)
         self._blocks = list(blocks.values())
         keys = [self._keys(pairs[block[0]], rows, columns) for block in self._blocks]
-        entries = np.unique(np.concatenate(keys))
+        entries = distinct(np.concatenate(keys))
         entries = entries[entries >= 0]
         self._indices = (entries % self._shape[1]).astype(np.int32)
         starts = self._shape[1] * np.arange(self._shape[0] + 1)

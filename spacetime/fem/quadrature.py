@@ -27,7 +27,7 @@ class CellQuadrature:
         self.cells = cells
         self._shape = mesh.shape
         self._reference, weights = mesh.shape.quadrature(order)
-        self._corners = mesh.points[mesh.cells[cells]]
+        self._corners = mesh.points.take(mesh.cells.take(cells, axis=0), axis=0)
         J = jacobians(mesh.shape, self._corners, self._reference)
         adjugate, self.determinant = adjugate_and_determinant(J)
         with np.errstate(all="ignore"):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from spacetime.arrays import Array, Matrix
+from spacetime.arrays import Array, Matrix, distinct
 from spacetime.mesh.mesh import Facets, Mesh
 from spacetime.mesh.refinement import quadratic_nodes
 from spacetime.mesh.shapes import SHAPES, vtk_order
@@ -42,7 +42,7 @@ class Space:
 
     def facet_dofs(self, facets: Facets) -> Array:
         """Return the dofs that lie on the facets, sorted and each once."""
-        return np.unique(self.dofs[facets.cells][self.facet_nodes(facets)])
+        return distinct(self.dofs[facets.cells][self.facet_nodes(facets)])
 
     def from_vertices(self) -> Matrix:
         """Return the matrix that interpolates continuous degree-one functions into this space."""

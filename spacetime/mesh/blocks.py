@@ -58,7 +58,10 @@ def places_of(wanted: Array, labels: Array) -> Array:
     ordered = labels[order]
     if (is_repeated := ordered[1:] == ordered[:-1]).any():
         raise ValueError(f"node {ordered[1:][is_repeated][0]} is defined twice")
-    places = np.searchsorted(ordered, wanted).clip(max=len(order) - 1)
+    if ordered[-1] - ordered[0] == len(order) - 1:  # without gaps, as meshers number them
+        places = (wanted.astype(np.int64) - int(ordered[0])).clip(0, len(order) - 1)
+    else:
+        places = np.searchsorted(ordered, wanted).clip(max=len(order) - 1)
     return np.where(ordered[places] == wanted, order[places], -1)
 
 

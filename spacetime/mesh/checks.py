@@ -19,7 +19,8 @@ def place(corners: Array) -> str:
 
 def has_one_sign(determinants: Array, corners: Array) -> Array:
     """Return, for each cell, whether its ``determinants[cell, :]`` share a sign, clear of zero."""
-    least = FLAT_VOLUME * np.ptp(corners, axis=1).max(axis=1, keepdims=True) ** corners.shape[2]
+    by_axis = np.ascontiguousarray(corners.T)  # NumPy is slow to reduce over short rows
+    least = FLAT_VOLUME * np.ptp(by_axis, axis=1).max(axis=0)[:, None] ** len(by_axis)
     return (determinants > least).all(axis=1) | (determinants < -least).all(axis=1)
 
 
@@ -27,7 +28,7 @@ def check_cells(mesh: Mesh) -> None:
     """Raise InputError if a cell's Jacobian vanishes or changes sign at the quadrature points."""
     reference = mesh.shape.quadrature(2)[0]
     for start in range(0, len(mesh.cells), _BLOCK_CELLS):
-        corners = mesh.points[mesh.cells[start : start + _BLOCK_CELLS]]
+        corners = mesh.points.take(mesh.cells[start : start + _BLOCK_CELLS], axis=0)
         determinants = adjugate_and_determinant(jacobians(mesh.shape, corners, reference))[1]
         is_sound = has_one_sign(determinants, corners)
         if not is_sound.all():

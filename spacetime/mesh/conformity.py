@@ -12,16 +12,18 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
-from spacetime.arrays import Array
+from spacetime.arrays import Array, distinct
 from spacetime.errors import InputError
 from spacetime.mesh.checks import place
 from spacetime.mesh.description import components, vertex_pieces
 from spacetime.mesh.geometry import adjugate_and_determinant
 from spacetime.mesh.mesh import Mesh
+from spacetime.parallel.shares import shared_marks
 
 log = logging.getLogger(__name__)
 # A point within this share of a cell's width from its surface lies on it, but for rounding.
 _TOUCHING = 1e-3
+_CONTACTS = "inside", "coincident", "hanging", "facets"
 _NEWTON_STEPS = 5  # invert the map of a distorted quadrilateral or hexahedron well below that
 _CENTROID_STRIDE = 16  # boundary cells for each one whose centroid is looked for
 _BINS_PER_CELL = 8  # of the grid that sets inner cells aside: a bin is about half a cell wide
@@ -33,17 +35,20 @@ def _may_hold(lower: Array, upper: Array, probes: Array) -> Array:
     """Return the numbers of the boxes that reach a bin with a probe, in a grid over all boxes."""
     dimension = probes.shape[1]
     bins = int((_BINS_PER_CELL * len(lower)) ** (1 / dimension)) + 1
-    origin = lower.min(axis=0)
-    scale = (bins - 1) / (upper.max(axis=0) - origin)
-    first, last, held = (((x - origin) * scale).astype(np.int32) for x in (lower, upper, probes))
+    origin = np.minimum(lower.min(axis=0), probes.min(axis=0, initial=np.inf))
+    end = np.maximum(upper.max(axis=0), probes.max(axis=0, initial=-np.inf))
+    scale = (bins - 1) / (end - origin)
+    first, last, held = (((x - origin) * scale).astype(np.int32).T for x in (lower, upper, probes))
     sums = np.zeros((bins + 1,) * dimension, np.int32)
-    sums[tuple(held.T + 1)] = 1
+    sums[tuple(held + 1)] = 1
     for axis in range(dimension):
         np.cumsum(sums, axis=axis, out=sums)
+    strides = np.array(sums.strides) // sums.itemsize
+    ends = strides[:, None] * (last + 1), strides[:, None] * first
     counts = np.zeros(len(lower), np.int32)
-    for is_first in product((False, True), repeat=dimension):  # inclusion and exclusion
-        corner = np.where(is_first, first, last + 1)
-        counts += (-1) ** sum(is_first) * sums[tuple(corner.T)]
+    for is_first in product((0, 1), repeat=dimension):  # inclusion and exclusion
+        corner = sum(ends[which][axis] for axis, which in enumerate(is_first))
+        counts += (-1) ** sum(is_first) * sums.take(corner)
     return np.flatnonzero(counts)
 
 
@@ -75,7 +80,7 @@ def _candidates(lower: Array, upper: Array, probes: Array) -> Iterator[tuple[Arr
 def _basis_at(mesh: Mesh, cells: Array, points: Array) -> tuple[Array, Array]:
     """Return the vertex weights of each point in its cell, and its depth, negative outside."""
     shape = mesh.shape
-    corners = mesh.points[mesh.cells[cells]] - points[:, None]
+    corners = mesh.points.take(mesh.cells[cells], axis=0) - points[:, None]
     reference = np.tile(shape.nodes(1).mean(axis=0), (len(cells), 1))
     with np.errstate(all="ignore"):  # outside a cell, its map may be singular
         for _ in range(1 if shape.is_simplex else _NEWTON_STEPS):
@@ -94,7 +99,7 @@ def _basis_at(mesh: Mesh, cells: Array, points: Array) -> tuple[Array, Array]:
 def _contacts(mesh: Mesh, centroids: Array, pieces: Array) -> dict[str, Array]:
     """Return the points of the boundary that lie in or on cells which they are no part of."""
     boundary = mesh.boundary
-    nodes = np.unique(boundary.vertices)
+    nodes = distinct(boundary.vertices)
     # A part that lies exactly on another shows only at the centroid of a cell; a few suffice.
     outer = boundary.cells[np.unique(pieces[boundary.vertices[:, 0]], return_index=True)[1]]
     outer = np.union1d(outer, boundary.cells[::_CENTROID_STRIDE])
@@ -102,33 +107,39 @@ def _contacts(mesh: Mesh, centroids: Array, pieces: Array) -> dict[str, Array]:
     probes = np.concatenate([mesh.points[nodes], midpoints, centroids[outer]])
     own_nodes = np.r_[nodes, np.full(len(probes) - len(nodes), -1)]
     own_cells = np.r_[np.full(len(nodes), -1), boundary.cells, outer]
-    marks = {
-        name: np.zeros(len(probes), bool) for name in ("inside", "coincident", "hanging", "facets")
-    }
-    corners = mesh.points[mesh.cells.T]
-    lower = corners.min(axis=0)
-    upper = corners.max(axis=0)
-    margin = _TOUCHING * (upper - lower)
-    for cells, near in _candidates(lower - margin, upper + margin, probes):
-        is_own = (own_cells[near] == cells) | (mesh.cells[cells] == own_nodes[near, None]).any(1)
-        if is_own.all():
-            continue
-        near = near[~is_own]
-        weights, depth = _basis_at(mesh, cells[~is_own], probes[near])
-        is_touching = np.abs(depth) <= _TOUCHING
-        is_node = own_nodes[near] >= 0
-        is_at_vertex = weights.max(axis=1) >= 1 - mesh.dimension * _TOUCHING
-        marks["inside"][near[depth > _TOUCHING]] = True
-        marks["coincident"][near[is_touching & is_node & is_at_vertex]] = True
-        marks["hanging"][near[is_touching & is_node & ~is_at_vertex]] = True
-        marks["facets"][near[is_touching & ~is_node]] = True
-    return {name: probes[mask] for name, mask in marks.items()}
+
+    def mark(share: slice) -> Array:
+        marks = np.zeros((len(_CONTACTS), len(probes)), bool)
+        inside, coincident, hanging, facets = marks
+        vertices = mesh.cells[share]
+        corners = mesh.points.take(vertices.T, axis=0)
+        lower = corners.min(axis=0)
+        upper = corners.max(axis=0)
+        margin = _TOUCHING * (upper - lower)
+        for boxes, near in _candidates(lower - margin, upper + margin, probes):
+            cells = share.start + boxes
+            is_own = (own_cells[near] == cells) | (vertices[boxes] == own_nodes[near, None]).any(1)
+            if is_own.all():
+                continue
+            near = near[~is_own]
+            weights, depth = _basis_at(mesh, cells[~is_own], probes[near])
+            is_touching = np.abs(depth) <= _TOUCHING
+            is_node = own_nodes[near] >= 0
+            is_at_vertex = weights.max(axis=1) >= 1 - mesh.dimension * _TOUCHING
+            inside[near[depth > _TOUCHING]] = True
+            coincident[near[is_touching & is_node & is_at_vertex]] = True
+            hanging[near[is_touching & is_node & ~is_at_vertex]] = True
+            facets[near[is_touching & ~is_node]] = True
+        return marks
+
+    marks = shared_marks(len(mesh.cells), mark)
+    return {name: probes[mask] for name, mask in zip(_CONTACTS, marks, strict=True)}
 
 
 def _folds(mesh: Mesh, centroids: Array) -> Array:
     """Return the midpoints of the inner facets that have both their cells on one side."""
     first, second = mesh.interior
-    corners = mesh.points[first.vertices.T]
+    corners = mesh.points.take(first.vertices.T, axis=0)
     if mesh.dimension == 1:
         normals = np.ones_like(corners[0])
     elif mesh.dimension == 2:
@@ -137,7 +148,7 @@ def _folds(mesh: Mesh, centroids: Array) -> Array:
         normals = np.cross(corners[2] - corners[0], corners[-1] - corners[1])
     midpoints = corners.mean(axis=0)
     one, other = (
-        np.einsum("fa,fa->f", centroids[side.cells] - midpoints, normals)
+        np.einsum("fa,fa->f", centroids.take(side.cells, axis=0) - midpoints, normals)
         for side in (first, second)
     )
     return midpoints[one * other > 0]
@@ -145,7 +156,7 @@ def _folds(mesh: Mesh, centroids: Array) -> Array:
 
 def _least_distance(mesh: Mesh, pieces: Array) -> float:
     """Return the least distance between nodes of different pieces."""
-    nodes = np.unique(mesh.boundary.vertices)
+    nodes = distinct(mesh.boundary.vertices)
     least = np.inf
     # Any two pieces differ in some bit of their numbers.
     for bit in range(int(pieces.max()).bit_length()):
@@ -173,7 +184,7 @@ def check_conformity(mesh: Mesh, path: Path) -> None:
 
     Those may be meant, as separate bodies or as a crack; an overlap counts some volume twice.
     """
-    centroids = mesh.points[mesh.cells.T].mean(axis=0)
+    centroids = mesh.points.take(mesh.cells.T, axis=0).mean(axis=0)
     pieces = vertex_pieces(mesh)
     count = pieces.max() + 1
     contacts = _contacts(mesh, centroids, pieces)

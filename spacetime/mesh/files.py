@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from spacetime.arrays import Array
+from spacetime.arrays import Array, distinct
 from spacetime.errors import InputError
 from spacetime.mesh.blocks import CORNERS, Block, Content
 from spacetime.mesh.checks import check_cells
@@ -67,7 +67,7 @@ def _merged(blocks: list[Block]) -> tuple[Array, dict[str, Array]]:
     groups = {}
     for name in dict.fromkeys(name for block in blocks for name in block.groups):
         masks = [block.groups.get(name, np.zeros(len(block.cells), bool)) for block in blocks]
-        groups[name] = np.unique(numbers[np.concatenate(masks)])
+        groups[name] = distinct(numbers[np.concatenate(masks)])
     return cells[np.sort(first)], groups
 
 
@@ -132,7 +132,7 @@ def _build(path: Path, content: Content) -> Mesh:
     shape = SHAPES[cell_blocks[0].kind]
     cells, cell_groups = _merged(cell_blocks)
 
-    used = np.unique(cells)
+    used = distinct(cells)
     vertex_numbers = np.full(len(points), -1)
     vertex_numbers[used] = np.arange(len(used))
     cells = vertex_numbers[cells[:, np.argsort(vtk_order(shape, 1))]].astype(np.int32)

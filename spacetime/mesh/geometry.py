@@ -19,8 +19,10 @@ def adjugate_and_determinant(J: Array) -> tuple[Array, Array]:
     elif J.shape[-1] == 2:
         adjugate = J[..., ::-1, ::-1].swapaxes(-1, -2) * [[1, -1], [-1, 1]]
     else:
-        columns = [J[..., axis] for axis in range(3)]
-        adjugate = np.stack([np.cross(columns[a - 2], columns[a - 1]) for a in range(3)], axis=-2)
+        adjugate = np.empty(J.shape, J.dtype)
+        for a, b in np.ndindex(3, 3):
+            entry = np.multiply(J[..., b - 2, a - 2], J[..., b - 1, a - 1], out=adjugate[..., a, b])
+            entry -= J[..., b - 1, a - 2] * J[..., b - 2, a - 1]
     return adjugate, np.einsum("...a,...a->...", adjugate[..., 0, :], J[..., 0])
 
 

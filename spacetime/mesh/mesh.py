@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import combinations
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -17,11 +18,15 @@ if TYPE_CHECKING:  # importing it starts MPI, which a reader of results does not
 
 def number_sets(sets: Array) -> Array:
     """Return one integer for each row of vertex numbers, equal for rows of the same vertices."""
-    ordered = np.sort(sets, axis=1).astype(np.int64) + 1
+    ordered = np.array(sets.T, np.int64, order="C") + 1
+    for i, j in combinations(range(len(ordered)), 2):  # np.sort is slow on short rows
+        least = np.minimum(ordered[i], ordered[j])
+        np.maximum(ordered[i], ordered[j], out=ordered[j])
+        ordered[i] = least
     base = int(ordered.max(initial=0)) + 1
-    keys = ordered[:, 0]
+    keys = ordered[0]
     bound = base
-    for column in ordered.T[1:]:
+    for column in ordered[1:]:
         if bound * base > np.iinfo(np.int64).max:
             keys = np.unique(keys, return_inverse=True)[1]
             bound = len(keys)
@@ -90,12 +95,13 @@ class Mesh:
         if local.shape[1] == 4:
             vertices = np.sort(vertices, axis=1)[:, :3]  # three corners fix a face
         keys = number_sets(vertices)
-        order = np.argsort(keys, kind="stable")
-        is_twin = keys[order[1:]] == keys[order[:-1]]
+        order = np.argsort(keys)
+        is_twin = np.diff(keys[order]) == 0
         if (is_twin[1:] & is_twin[:-1]).any():
             raise InputError("mesh.file: a facet belongs to more than two cells")
-        first = order[:-1][is_twin]
-        second = order[1:][is_twin]
+        twins = order[:-1][is_twin], order[1:][is_twin]
+        first = np.minimum(*twins)
+        second = np.maximum(*twins)
         is_alone = np.ones(len(keys), bool)
         is_alone[first] = False
         is_alone[second] = False

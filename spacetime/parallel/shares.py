@@ -1,24 +1,26 @@
-"""Dividing the assembly of a matrix that every rank needs whole."""
+"""Dividing work on cells whose result every rank needs whole: a matrix, or the marks of a check."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
 
-from spacetime.arrays import Matrix
-from spacetime.parallel.communicator import Communicator
-from spacetime.parallel.partition import even_split
+from spacetime.arrays import Array, Matrix
+
+if TYPE_CHECKING:  # importing it starts MPI, which a reader of meshes does not need
+    from spacetime.parallel.communicator import Communicator
 
 _FEWEST_ITEMS = 1000  # cells or facets in a share
 _MOST_SHARES = 8  # adding up more would cost what assembling them saves
-_ranks: ContextVar[Communicator | None] = ContextVar("ranks", default=None)
+_ranks: ContextVar["Communicator | None"] = ContextVar("ranks", default=None)
 
 
 @contextmanager
-def sharing(comm: Communicator | None) -> Iterator[None]:
-    """Within this block all ranks assemble the same matrices in the same order, so they share."""
+def sharing(comm: "Communicator | None") -> Iterator[None]:
+    """Within this block all ranks do the same work on cells in the same order, so they share."""
     token = _ranks.set(comm)
     try:
         yield
@@ -33,6 +35,21 @@ def pairwise_sum(parts: list[Matrix]) -> Matrix:
     return parts[0]
 
 
+def _share(count: int, shares: int, number: int) -> slice:
+    return slice(count * number // shares, count * (number + 1) // shares)
+
+
+def shared_marks(count: int, mark: Callable[[slice], Array]) -> Array:
+    """The flags that any of ``count`` cells sets, given those that a slice of them sets."""
+    comm = _ranks.get()
+    shares = min(comm.size if comm else 1, count // _FEWEST_ITEMS)
+    if comm is None or shares < 2:
+        return mark(slice(0, count))
+    with comm.together():
+        own = mark(_share(count, shares, comm.rank % shares))
+    return comm.maxima(own) > 0
+
+
 def shared_sum(count: int, assemble: Callable[[slice], Matrix]) -> Matrix:
     """The matrix of ``count`` cells or facets, given that of any slice of them."""
     comm = _ranks.get()
@@ -40,9 +57,9 @@ def shared_sum(count: int, assemble: Callable[[slice], Matrix]) -> Matrix:
     if comm is None or shares < 2:
         return assemble(slice(None))
     has_share = comm.rank < shares
-    items = even_split(count, shares)[comm.rank] if has_share else range(0)
+    share = _share(count, shares, comm.rank) if has_share else slice(0, 0)
     with comm.together(), sharing(None):
-        own = sp.csr_matrix(assemble(slice(items.start, items.stop)))
+        own = sp.csr_matrix(assemble(share))
     entries = comm.collect(own.nnz)
     ends = np.cumsum(entries)[: shares - 1]
     values = np.split(comm.join(own.data, entries), ends)

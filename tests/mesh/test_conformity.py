@@ -3,13 +3,16 @@
 from dataclasses import replace
 from pathlib import Path
 
+import meshio
 import numpy as np
 import pytest
+from helpers import command
 
 from spacetime import InputError
 from spacetime.mesh.conformity import check_conformity
 from spacetime.mesh.files import read_mesh
 from spacetime.mesh.mesh import Mesh, box_mesh
+from spacetime.mesh.shapes import vtk_order
 from spacetime.mesh.splitting import split_into_simplices
 
 NAME = Path("m.msh")
@@ -76,3 +79,18 @@ def test_cells_with_nodes_of_their_own(caplog, simplices):
     mesh = read_mesh(Path(__file__).parent / "files" / "exploded.vtu")
     check_conformity(split_into_simplices(mesh) if simplices else mesh, NAME)
     assert "16 separate pieces, at a distance of 0; 60 coincident nodes" in caplog.text
+
+
+@pytest.mark.mpi
+def test_ranks_that_divide_the_search_find_all_seams(simplices):
+    mesh = both(cube(2, 40, simplices), cube(2, 40, simplices, shift=1))
+    cells = (
+        ("triangle", mesh.cells) if simplices else ("quad", mesh.cells[:, vtk_order(mesh.shape, 1)])
+    )
+    meshio.write("m.vtu", meshio.Mesh(np.pad(mesh.points, [(0, 0), (0, 1)]), [cells]))
+    Path("c.toml").write_text(
+        '[problem]\nequation = "heat"\n[mesh]\nfile = "m.vtu"\n[time]\nend = 1\nsteps = 2\n'
+        "[objective]\ntarget = 1\nbeta = 1\n"
+    )
+    done = command("run", "c.toml", "--no-output", ranks=2)
+    assert done.returncode == 0 and done.stderr.count("82 coincident nodes") == 1
