@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from spacetime.arrays import Array, Matrix
 
 _NEGLIGIBLE_FLOW = 1e-9  # of the largest; less is rounding on a facet along the wind
-_SHARE_DIGITS = 9  # rounding to these gives a cell whose feeders are all placed the share 0
+_WHOLE_SHARE = 10**9  # in these units a cell whose feeders are all placed has the share 0
 _LATE_FLOW = 1e-3  # an order follows a wind if at most this share of the flow runs against it
 _LEAST_CELLS = 0.02  # a direction that is best for a smaller share of the cells gets no sweep
 
@@ -27,7 +27,7 @@ def downwind_order(inflow: Matrix) -> Array:
     starts = net.indptr.tolist()
     fed = net.indices.tolist()
     amounts = net.data.tolist()
-    queue = [(float(flow > 0), cell) for cell, flow in enumerate(total)]
+    queue = [(_WHOLE_SHARE * (flow > 0), cell) for cell, flow in enumerate(total)]
     heapq.heapify(queue)
     is_placed = [False] * len(total)
     order = []
@@ -40,7 +40,8 @@ def downwind_order(inflow: Matrix) -> Array:
         for entry in range(starts[cell], starts[cell + 1]):
             other = fed[entry]
             waiting[other] -= amounts[entry]
-            heapq.heappush(queue, (round(waiting[other] / total[other], _SHARE_DIGITS), other))
+            share = int(waiting[other] / total[other] * _WHOLE_SHARE + 0.5)
+            heapq.heappush(queue, (share, other))
     return np.array(order)
 
 

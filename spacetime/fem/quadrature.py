@@ -1,14 +1,13 @@
 """Quadrature on blocks of cells and of facets, in physical coordinates."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.fem.space import Space
-from spacetime.mesh.geometry import adjugate_and_determinant, jacobians
+from spacetime.mesh.geometry import adjugate_and_determinant, are_affine, jacobians
 from spacetime.mesh.mesh import Facets, Mesh
 
 _BLOCK_POINTS = 1 << 17  # quadrature points in memory at once
@@ -59,56 +58,6 @@ def cell_volumes(mesh: Mesh) -> Array:
     return np.concatenate([block.weights.sum(axis=1) for block in cell_blocks(mesh, 2)])
 
 
-@dataclass(frozen=True)
-class _FacetPoints:
-    """The quadrature points of facets, in the reference coordinates of their cells.
-
-    A facet lies in its cell in one of few arrangements, so bases are evaluated once for each.
-    """
-
-    space: Space
-    cells: Array
-    reference: Array  # [arrangement, point, axis]
-    arrangement: Array  # [facet]
-
-    def basis(self, degree: int) -> tuple[Array, Array]:
-        """Return the values ``[facet, point, node]`` and the reference gradients of a basis."""
-        values, gradients = self.space.mesh.shape.basis(degree, self.reference)
-        return values[self.arrangement], gradients[self.arrangement]
-
-    def inverse_jacobians(self) -> Array:
-        """Return ``[facet, point, reference axis, physical axis]`` for the maps of the cells."""
-        mesh = self.space.mesh
-        corners = mesh.points[mesh.cells[self.cells]]
-        J = corners.swapaxes(1, 2)[:, None] @ self.basis(1)[1]
-        adjugate, determinant = adjugate_and_determinant(J)
-        return adjugate / determinant[..., None, None]
-
-
-@dataclass(frozen=True)
-class FacetQuadrature:
-    """A rule on some facets, with the trace of a space from the cell on one side of each.
-
-    Arrays are ``[facet, point, ...]``, and ``node`` runs over all basis functions of the cell.
-    """
-
-    cells: Array  # [facet]
-    dofs: Array  # [facet, node]
-    points: Array  # [facet, point, axis]
-    weights: Array  # [facet, point]
-    normals: Array  # of unit length, out of the cell
-    values: Array  # [facet, point, node]
-    slopes: Array  # normal derivatives, [facet, point, node]
-    inside: Array  # the points moved just into the cell, for coefficients that jump here
-    _in_cells: _FacetPoints
-
-    @cached_property
-    def gradients(self) -> Array:
-        """The physical gradients ``[facet, point, node, axis]``, computed on first use."""
-        reference_gradients = self._in_cells.basis(self._in_cells.space.degree)[1]
-        return reference_gradients @ self._in_cells.inverse_jacobians()
-
-
 def _normals_and_areas(outward: Array, tangents: Array) -> tuple[Array, Array]:
     """Return unit normals on the side of ``outward``, and the area that the tangents span."""
     frame = np.concatenate([outward[..., None], tangents], axis=-1)
@@ -118,35 +67,74 @@ def _normals_and_areas(outward: Array, tangents: Array) -> tuple[Array, Array]:
     return normals / areas[..., None], areas
 
 
-def _facet_quadrature(space: Space, facets: Facets, order: int) -> FacetQuadrature:
-    mesh = space.mesh
-    weights, vertex_values, vertex_gradients = mesh.shape.facet_quadrature(order)
-    corners = mesh.points[facets.vertices]
-    points = vertex_values @ corners
-    inward = mesh.points[mesh.cells[facets.cells]].mean(axis=1)[:, None] - points
-    tangents = corners.swapaxes(1, 2)[:, None] @ vertex_gradients
-    normals, areas = _normals_and_areas(-inward, tangents)
+class FacetQuadrature:
+    """A rule on some facets, with the trace of a space from the cell on one side of each.
 
-    local, arrangement = np.unique(mesh.local_vertices(facets), axis=0, return_inverse=True)
-    reference = vertex_values @ mesh.shape.nodes(1)[local]
-    in_cells = _FacetPoints(space, facets.cells, reference, arrangement.ravel())
-    values, reference_gradients = in_cells.basis(space.degree)
-    reference_normals = in_cells.inverse_jacobians() @ normals[..., None]
-    return FacetQuadrature(
-        cells=facets.cells,
-        dofs=space.dofs[facets.cells],
-        points=points,
-        weights=areas * weights,
-        normals=normals,
-        values=values * space.facet_nodes(facets)[:, None, :],  # exact zeros off the facet
-        slopes=(reference_gradients @ reference_normals)[..., 0],
-        inside=points + _INWARD_STEP * inward,
-        _in_cells=in_cells,
-    )
+    Arrays are ``[facet, point, ...]``, and ``node`` runs over all basis functions of the cell.
+    The traces are computed on first use.
+    """
+
+    def __init__(self, space: Space, facets: Facets, order: int) -> None:
+        mesh = space.mesh
+        self._space = space
+        self._facets = facets
+        weights, self._vertex_values, vertex_gradients = mesh.shape.facet_quadrature(order)
+        self._corners = mesh.points.take(mesh.cells[facets.cells], axis=0)
+        corners = mesh.points.take(facets.vertices, axis=0)
+        self.cells = facets.cells
+        self.dofs = space.dofs[facets.cells]  # [facet, node]
+        self.points = self._vertex_values @ corners
+        inward = self._corners.mean(axis=1)[:, None] - self.points
+        tangents = corners.swapaxes(1, 2)[:, None] @ vertex_gradients
+        self.normals, areas = _normals_and_areas(-inward, tangents)  # unit, out of the cell
+        self.weights = areas * weights
+        # The points moved just into the cell, for coefficients that jump here.
+        self.inside = self.points + _INWARD_STEP * inward
+
+    @cached_property
+    def _arrangements(self) -> tuple[Array, Array]:
+        """The reference points for each of the few ways to lie in a cell, and each facet's way."""
+        mesh = self._space.mesh
+        local = mesh.local_vertices(self._facets)
+        codes = local @ mesh.cells.shape[1] ** np.arange(local.shape[1])
+        _, first, arrangement = np.unique(codes, return_index=True, return_inverse=True)
+        return self._vertex_values @ mesh.shape.nodes(1)[local[first]], arrangement
+
+    def _reference_gradients(self, degree: int, points: slice = slice(None)) -> Array:
+        reference, arrangement = self._arrangements
+        gradients = self._space.mesh.shape.basis(degree, reference[:, points])[1]
+        return gradients.take(arrangement, axis=0)
+
+    def _inverse_jacobians(self) -> Array:
+        """``[facet, point, reference axis, physical axis]``; one point if the cells are affine."""
+        is_affine = are_affine(self._space.mesh.shape, self._corners)
+        gradients = self._reference_gradients(1, slice(1 if is_affine else None))
+        J = self._corners.swapaxes(1, 2)[:, None] @ gradients
+        adjugate, determinant = adjugate_and_determinant(J)
+        return adjugate / determinant[..., None, None]
+
+    @cached_property
+    def values(self) -> Array:
+        """``[facet, point, node]``, with exact zeros off the facet."""
+        space = self._space
+        reference, arrangement = self._arrangements
+        values = space.mesh.shape.basis(space.degree, reference)[0].take(arrangement, axis=0)
+        return values * space.facet_nodes(self._facets)[:, None, :]
+
+    @cached_property
+    def slopes(self) -> Array:
+        """The normal derivatives ``[facet, point, node]``."""
+        reference_normals = self._inverse_jacobians() @ self.normals[..., None]
+        return (self._reference_gradients(self._space.degree) @ reference_normals)[..., 0]
+
+    @cached_property
+    def gradients(self) -> Array:
+        """The physical gradients ``[facet, point, node, axis]``."""
+        return self._reference_gradients(self._space.degree) @ self._inverse_jacobians()
 
 
 def facet_blocks(space: Space, facets: Facets, order: int) -> Iterator[FacetQuadrature]:
     """Yield a quadrature of degree ``order`` on the facets, in blocks of bounded size."""
     block = _BLOCK_POINTS // len(space.mesh.shape.facet_quadrature(order)[0])
     for start in range(0, len(facets), block):
-        yield _facet_quadrature(space, facets[start : start + block], order)
+        yield FacetQuadrature(space, facets[start : start + block], order)

@@ -26,7 +26,8 @@ def adjugate_and_determinant(J: Array) -> tuple[Array, Array]:
     return adjugate, np.einsum("...a,...a->...", adjugate[..., 0, :], J[..., 0])
 
 
-def _are_affine(shape: Shape, corners: Array) -> bool:
+def are_affine(shape: Shape, corners: Array) -> bool:
+    """Whether the maps of all these cells are affine, up to rounding."""
     nodes = shape.nodes(1)
     linear = np.column_stack([np.ones(len(nodes)), nodes])
     nonlinear = np.linalg.svd(linear)[0][:, linear.shape[1] :]
@@ -41,6 +42,6 @@ def jacobians(shape: Shape, corners: Array, reference: Array) -> Array:
     If all the cells are affine, the point axis of the result has length 1.
     """
     gradients = shape.basis(1, reference)[1]
-    if _are_affine(shape, corners):
+    if are_affine(shape, corners):
         gradients = gradients[:1]
     return np.tensordot(corners, gradients, (1, 1)).transpose(0, 2, 1, 3)
