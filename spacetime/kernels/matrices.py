@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from spacetime.arrays import Array, Matrix
 from spacetime.kernels import sparse
-from spacetime.kernels.lanes import zeros_like
+from spacetime.kernels.lanes import zeros, zeros_like
 from spacetime.kernels.pattern import Pattern, of_chunk
 from spacetime.kernels.steps import StepMatrices
 
@@ -107,6 +107,17 @@ class BatchedSteps:
         self.forward = forward
         self.size = pattern.flags.shape[0]
         self.dtype = now[0].dtype
+
+    def rounded(self, dtype: DTypeLike) -> Self:
+        """The same operator in another precision."""
+
+        def copied(values: Array) -> Array:
+            other = zeros(values.shape, dtype)
+            other[...] = values
+            return other
+
+        now, before = ([*map(copied, chunks)] for chunks in (self.now, self.before))
+        return self.from_values(self.pattern, now, before, self.forward)
 
     def reversed(self) -> Self:
         """The same matrices, with time running the other way."""

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from spacetime.arrays import Array, Matrix
 from spacetime.backends.interface import Backend, Product, Stepping
 from spacetime.kernels.lanes import chunk_count, clear_padding, in_lanes, pack, step_view, zeros
+from spacetime.kernels.matrices import BatchedSteps
 from spacetime.kernels.steps import StepMatrices, in_time_order
 from spacetime.kkt.scaling import slowest_rate
 from spacetime.model.model import Model
@@ -209,14 +210,21 @@ class StateOperator:
     def stepping(self, steps: range, dtype: np.dtype) -> tuple[Stepping, Stepping]:
         """Products with E and with its transpose on some steps."""
 
+        span = steps if self.varies else None
+
         def make() -> tuple[Stepping, Stepping]:
+            exact, turned = self._made.get(("stepping", FLOAT, span), (None, None))
+            if isinstance(exact, BatchedSteps) and isinstance(turned, BatchedSteps):
+                rounded = exact.rounded(dtype)
+                is_shared = turned.now is exact.now and turned.before is exact.before
+                return rounded, rounded.reversed() if is_shared else turned.rounded(dtype)
             E = self.matrices(steps)
             forward = self.backend.stepping(E, dtype, self.layout)
             if E.reads_the_same_backward:
                 return forward, forward.reversed()
             return forward, self.backend.stepping(E.transposed(), dtype, self.layout)
 
-        return self.shared(("stepping", dtype, steps if self.varies else None), make)
+        return self.shared(("stepping", dtype, span), make)
 
     def product(self, matrix: Matrix, dtype: np.dtype) -> Product:
         """Products with a square matrix that ``on_free`` has given."""
