@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from spacetime.arrays import Array, Matrix
 
@@ -15,6 +15,14 @@ class Cycle(Protocol):
 
     def begin(self, forward: bool, steps: int) -> ChunkSolver:
         """Start a solve over a slab: with the operator if ``forward``, or else its transpose."""
+
+
+@runtime_checkable
+class RoughCycle(Cycle, Protocol):
+    """A cycle that has a cheaper, less accurate form."""
+
+    def begin_rough(self, forward: bool, steps: int) -> ChunkSolver:
+        """Like ``begin``. The backward solve is still the transpose of the forward one."""
 
 
 @dataclass(frozen=True)

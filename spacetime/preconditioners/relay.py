@@ -15,7 +15,7 @@ import numpy as np
 from spacetime.arrays import Array, Matrix
 from spacetime.kernels import vectors
 from spacetime.kernels.lanes import LANES, chunk_count
-from spacetime.kernels.steps import Cycle, in_time_order
+from spacetime.kernels.steps import Cycle, RoughCycle, in_time_order
 from spacetime.kkt.state import StateOperator
 from spacetime.parallel.communicator import Communicator
 from spacetime.preconditioners.inflow import Inflow, fading
@@ -83,7 +83,7 @@ class RelayedSweeps:
         factor = fading(state, shift)
         is_rough = is_rough and not factor  # short steps would amplify its error
         self._rough = [
-            getattr(cycle, "begin_rough", cycle.begin) if is_rough else cycle.begin
+            cycle.begin_rough if is_rough and isinstance(cycle, RoughCycle) else cycle.begin
             for cycle in self._cycles
         ]
         self._carry = carry
