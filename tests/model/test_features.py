@@ -66,9 +66,8 @@ def test_inner_minres_on_several_slabs(label, coarse):
 
 @pytest.mark.mpi
 @pytest.mark.petsc
-@pytest.mark.parametrize(
-    ("ranks", "space_ranks"), [(2, 2), pytest.param(4, 2, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("ranks", "space_ranks"), [(2, 2), (4, 2)])
 def test_petsc(ranks, space_ranks):
     labels = [*LINEAR, "everything bounded", "semilinear"]
     assert_all_agree(ranks, labels, solver__backend="petsc", solver__space_ranks=space_ranks)

@@ -42,6 +42,7 @@ def test_four_numbers_of_two_materials_are_recovered():
 
 
 @pytest.mark.mpi
+@pytest.mark.slow
 def test_three_ranks():
     jobs = [(name, {"solver__rtol": RTOL}, None) for name in NAMES]
     *summaries, estimation = solve_on_ranks(3, [*jobs, ("materials", {}, None)])

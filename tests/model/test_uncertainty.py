@@ -112,10 +112,11 @@ def test_si_units():
 
 
 @pytest.mark.mpi
-def test_four_ranks_write_the_fields_of_one():
+@pytest.mark.parametrize("ranks", [2, pytest.param(4, marks=pytest.mark.slow)])
+def test_ranks_write_the_fields_of_one(ranks):
     overrides = {"control__upper": 1.0, "limit": [{"on": "xmax", "upper": 0.8}], "time__steps": 3}
     overrides |= {"mesh__cells": [3, 3]}
-    (summary,) = solve_on_ranks(4, [("uncertain", overrides, "ranks.h5")])
+    (summary,) = solve_on_ranks(ranks, [("uncertain", overrides, "ranks.h5")])
     assert summary["converged"] and summary["method"]["samples"] == 6
     expected = fields("uncertain", **overrides)
     for name in "state", "state_deviation", "control":
