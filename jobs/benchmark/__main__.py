@@ -30,6 +30,7 @@ PARTS = {
     "unstructured": "sizes",
     "largest": "sizes",
     "robustness": "robustness",
+    "slabs": "robustness",
     "gallery": "gallery",
     "hard": "hard",
     "hard_large": "hard",

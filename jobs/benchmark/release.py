@@ -47,7 +47,7 @@ def release() -> str:
     with _released_source() as source:
         for case, settings in cases:
             runs = [partial(product, case, *settings, ranks=2, source=s) for s in (source, ROOT)]
-            old, new = in_turn([*runs], 1 if settings else _REPEATS)
+            old, new = in_turn([*runs])
             rows.append(
                 [
                     f"`{case}`" + " on 64³ cells and 512 steps" * bool(settings),
@@ -68,7 +68,7 @@ def second_rank() -> str:
     rows = []
     cases = [("heat-moving", ())] + [(c, s) for c in _PAPER_CASES[1:] for s in ((), (_FULL_RANK,))]
     for case, settings in cases:
-        one, two = in_turn([partial(product, case, *settings, ranks=n) for n in (1, 2)], 2)
+        one, two = in_turn([partial(product, case, *settings, ranks=n) for n in (1, 2)])
         times = [run["seconds"]["solve"] for run in (one, two)]
         rows.append(
             [
@@ -142,11 +142,5 @@ def output() -> str:
                     f"{reading:.2f}",
                 ]
             )
-    header = [
-        "case",
-        "MB written",
-        "seconds without",
-        "with",
-        "ratio",
-    ]
+    header = ["case", "MB written", "seconds without", "with", "ratio"]
     return table([*header, "the disk alone: writing", "reading back"], rows)

@@ -1,4 +1,4 @@
-"""Block applications against mesh, step, beta and diffusion. These are counts, not times."""
+"""Block applications against mesh, step, beta, diffusion and slabs. These are counts."""
 
 from pathlib import Path
 from typing import Any
@@ -57,6 +57,14 @@ _CHANGES: dict[str, dict[str, Any]] = {
     "diffusion 1e-2": {"problem.diffusion": 1e-2},
     "diffusion 1e-6": {"problem.diffusion": 1e-6},
 }
+_SLABS = (2, 8, 32, 128, 256)
+_STEPS_PER_SLAB = 16
+_SMALL_MESHES = {
+    "heat-table-5.2": [10, 10, 10],
+    "heat-moving": [12, 12, 12],
+    "stokes-table-5.4": [8, 8],
+    "convection-table-5.6": [5, 5, 5],
+}
 
 
 def _count(case: str, overrides: dict[str, Any]) -> str:
@@ -75,3 +83,19 @@ def robustness() -> str:
         for label, (case, own) in KINDS.items()
     )
     return table(["problem", *_CHANGES], rows)
+
+
+def slabs() -> str:
+    """The outer iterations of the full iteration, as slabs of one length grow in number."""
+
+    def iterations(case: str, count: int) -> str:
+        overrides = {"mesh.cells": _SMALL_MESHES[case], "time.steps": _STEPS_PER_SLAB * count}
+        overrides |= {"solver.slabs": count, "solver.low_rank": False}
+        report = spacetime.solve(CASES / f"{case}.toml", overrides=overrides)
+        return str(report.iterations) if report.converged else "not converged"
+
+    rows = (
+        [f"`{case}`", " × ".join(map(str, cells)), *(iterations(case, n) for n in _SLABS)]
+        for case, cells in _SMALL_MESHES.items()
+    )
+    return table(["case", "cells", *(f"{count} slabs" for count in _SLABS)], rows)
