@@ -151,19 +151,20 @@ class Equation:
     def with_imposed(self, dofs: Array, grid: TimeGrid) -> "Equation":
         """Replace the equations of some free dofs by ``d y = 0``, to which a control adds ``d u``.
 
-        The factors d are the diagonal entries of a step, so those rows weigh as they did.
+        The factor d is the least of their diagonal entries in a step. The gain goes as d², so each
+        row's own entry would square a contrast of materials or of a Robin wall.
         """
         if not len(dofs):
             return self
         is_imposed = np.isin(np.arange(self.size), dofs)
         t = grid.time_of(0)
         diagonal = np.abs((grid.rate * self.inertia(t) + self.stiffness(t)).diagonal())
-        diagonal = self.layout.gather(diagonal[self.layout.own])
+        factor = self.layout.gather(diagonal[self.layout.own])[dofs].min()
 
         def others(matrix: Matrix) -> Matrix:
             return (sp.diags(1.0 * ~is_imposed) @ matrix).tocsr()
 
-        constraint = sp.diags(diagonal * is_imposed, format="csr")
+        constraint = sp.diags(factor * is_imposed, format="csr")
         return replace(
             self,
             inertia=remembered(lambda t: others(self.inertia(t)), self.varies),

@@ -14,7 +14,6 @@ RTOL = 1e-6
 LONG = 12, 17  # seeds that take up to a minute
 # Ten times rtol in L2, where nodal values weigh up to twice as much at a corner.
 TOLERANCE = 20 * RTOL
-KNOWN_FAULTS = {299: "a Dirichlet control beside a Robin penalty of 1e8 ends as not converged"}
 
 
 def check(seed):
@@ -37,9 +36,7 @@ def test_random_case(seed):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [*LONG, *range(35, 300)])
-def test_more_random_cases(seed, request):
-    if seed in KNOWN_FAULTS:
-        request.applymarker(pytest.mark.xfail(reason=KNOWN_FAULTS[seed]))
+def test_more_random_cases(seed):
     check(seed)
 
 
@@ -55,6 +52,27 @@ def test_other_units_take_the_same_iterations(seed):
 
 def test_a_stiff_robin_wall_under_flux_control():
     assert solve("penalty").objective == pytest.approx(0.128108, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "contrast",
+    [
+        {"boundary": [{"on": "xmax", "robin": 1e12}]},
+        {"material": [{"region": "x > 0.75", "diffusion": 1e6, "capacity": 1e6}]},
+        {"material": [{"region": "x > 0.75", "reaction": 1e10}]},
+    ],
+)
+def test_a_dirichlet_control_along_a_contrast(contrast):
+    case = contrast | {
+        "problem": {"equation": "heat"},
+        "mesh": {"cells": [8, 8]},
+        "time": {"end": 1, "steps": 4},
+        "objective": {"target": "1 + t*sin(3*x + y)", "beta": 1e-3},
+        "control": {"kind": "dirichlet", "on": "ymax"},
+    }
+    assert solve(case, "r.h5", solver__slabs=2).iterations < 20
+    expected = reference.solve(case).fields
+    assert_fields("r.h5", {name: expected[name] for name in ("state", "control")}, TOLERANCE)
 
 
 def test_a_flux_through_a_dirichlet_wall_is_refused():
