@@ -102,7 +102,7 @@ class RelayedPreconditioner:
         self._sweeps.forward([part[1] for part in z], take)
 
     def apply(self, r: Array, z: Array) -> None:
-        """Set z to the preconditioned r. Collective."""
+        """Set z, which may be r, to the preconditioned r. Collective."""
         self.busiest.append(1)
         owned = self._partition.owned
         for piece in self._pieces:

@@ -46,7 +46,7 @@ class Schwarz:
         return weights
 
     def apply(self, r: Array, z: Array) -> None:
-        """Set z, which must not be r."""
+        """Set z, which may be r only if there is one slab."""
         partition = self._partition
         given, solved = self._halos
         if partition.slabs == 1 and r.dtype == self._dtype:

@@ -215,7 +215,9 @@ class LinearSolver:
             convergence.judge(0.0, rtol)
             return
         r = self._operator.zeros()
-        z = self._operator.zeros()
+        # A start on few modes that has met rtol is only checked, and one vector does for that.
+        is_check = self._first_modes and convergence.residual <= rtol
+        z = r if is_check and preconditioner.works_in_place else self._operator.zeros()
         work = Workspace()
         best = math.inf
         idle_cycles = 0
@@ -265,6 +267,9 @@ class LinearSolver:
             has_given_up = idle_cycles >= _IDLE_CYCLES or (is_stuck and not plan.is_safest)
             if convergence.converged or convergence.iterations >= limit or has_given_up:
                 break
+            if z is r:
+                r = self._operator.zeros()
+                self.exact.residual(b, x, 1 / scale, r)
             reach = plan.cycle_gain * min(convergence.residual, 1)
             renewal = None
             if reach > aim and plan.renews_at:

@@ -143,6 +143,8 @@ class Preconditioner:
             self._levels += _overlapping(system, partition, plan, matching, solvers)
         self.fixed: Operator = self._levels[0].apply
         self.apply: Operator = self._levels[-1].apply
+        # Whether ``fixed`` may overwrite what it is given.
+        self.works_in_place = plan.relays or partition.slabs == 1
         operator = KKTOperator(system, partition, plan.krylov_dtype)
         self.long_steps = long_steps(state, partition, plan) if matching.is_robust else 0
         if self.long_steps:
@@ -156,6 +158,7 @@ class Preconditioner:
             self._surround(self.coarse)
 
     def _surround(self, level: CoarseLevel | LongStepLevel) -> None:
+        self.works_in_place = False
         self.fixed = level.around(self.fixed)
         self.apply = level.around(self.apply)
 

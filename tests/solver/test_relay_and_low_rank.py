@@ -26,6 +26,7 @@ from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.partition import Partition
 from spacetime.preparation import steady_state
 from spacetime.solver.linear import LinearSolver
+from spacetime.solver.low_rank import LowRank
 from spacetime.solver.preconditioner import CoarseSpaces
 from spacetime.solver.separation import separated
 
@@ -160,6 +161,16 @@ def test_three_ranks_give_the_fields_of_one():
 def test_a_moving_spot_is_left_to_the_full_iteration():
     report = solve(SQUARE, **LARGE, objective__target="exp(-200*((x - 5*t)**2 + (y - 0.5)**2))")
     assert report.method["low_rank_modes"] == 0
+
+
+@pytest.mark.parametrize("slabs", [1, 2])
+def test_a_start_that_overrates_itself_is_finished_by_the_full_iteration(monkeypatch, slabs):
+    rounds = LowRank.rounds
+    monkeypatch.setattr(LowRank, "rounds", lambda self: (1e-6 * error for error in rounds(self)))
+    report = solve(SQUARE, "r.h5", **LARGE, solver__slabs=slabs)
+    assert report.method["low_rank_modes"] > 0 and 3 < report.block_applications < 15
+    expected = fields(SQUARE, **LARGE, solver__low_rank=False, solver__rtol=1e-8)
+    assert distance(read_fields("r.h5")["control"], expected["control"]) < 1e-5
 
 
 def test_rounds_on_few_modes_count_towards_the_limit():
