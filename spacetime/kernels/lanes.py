@@ -34,6 +34,13 @@ def zeros_like(vector: Array) -> Array:
     return zeros(vector.shape, vector.dtype)
 
 
+def aligned_copy(values: Array, dtype: DTypeLike) -> Array:
+    """A copy in the given precision that starts on a cache line."""
+    other = zeros(values.shape, dtype)
+    other[...] = values
+    return other
+
+
 class WorkArrays(dict[int, Array]):
     """Scratch space ``[*shape, lane]``, indexed by its number of lanes and made on first use."""
 

@@ -10,7 +10,7 @@ from numpy.typing import DTypeLike
 
 from spacetime.arrays import Array, Matrix
 from spacetime.kernels import sparse
-from spacetime.kernels.lanes import zeros, zeros_like
+from spacetime.kernels.lanes import aligned_copy, zeros_like
 from spacetime.kernels.pattern import Pattern, of_chunk
 from spacetime.kernels.steps import StepMatrices
 
@@ -110,13 +110,8 @@ class BatchedSteps:
 
     def rounded(self, dtype: DTypeLike) -> Self:
         """The same operator in another precision."""
-
-        def copied(values: Array) -> Array:
-            other = zeros(values.shape, dtype)
-            other[...] = values
-            return other
-
-        now, before = ([*map(copied, chunks)] for chunks in (self.now, self.before))
+        now = [aligned_copy(values, dtype) for values in self.now]
+        before = [aligned_copy(values, dtype) for values in self.before]
         return self.from_values(self.pattern, now, before, self.forward)
 
     def reversed(self) -> Self:

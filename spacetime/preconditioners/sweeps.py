@@ -8,7 +8,7 @@ import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.kernels import vectors
-from spacetime.kernels.lanes import LANES, clear_padding, zeros_like
+from spacetime.kernels.lanes import LANES, aligned_copy, clear_padding
 from spacetime.kkt.ensemble import Ensemble
 from spacetime.kkt.state import FLOAT, StateOperator
 from spacetime.krylov.gmres import gmres
@@ -131,8 +131,7 @@ def parallel_sweep(
 
     def solve(b: Array, forward: bool) -> Array:
         partition.pulse.beat()
-        x = zeros_like(b)
-        x[...] = b
+        x = aligned_copy(b, b.dtype)
         clear_padding(x, len(owned))
         if forward:
             sweeps.forward([x], lambda _, chunk, solved: np.copyto(x[chunk], solved))

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
 from spacetime.kernels import galerkin
-from spacetime.kernels.lanes import LANES, lane_steps, zeros
+from spacetime.kernels.lanes import LANES, aligned_copy, lane_steps, zeros
 from spacetime.kernels.matrices import BatchedMatrix, BatchedSteps
 from spacetime.kernels.pattern import Pattern, is_constant
 from spacetime.kernels.steps import StepMatrices
@@ -93,7 +93,5 @@ class LevelPatterns:
                     self._projections[depth - 1].apply(chunk[depth - 1], halfway, values)
                 if upwinded[depth]:
                     galerkin.upwind(pattern.indices, pattern.diagonal, pattern.mirror, values)
-                stored = zeros(values.shape, dtype)
-                stored[...] = values
-                levels[depth].append(stored)
+                levels[depth].append(aligned_copy(values, dtype))
         return levels
