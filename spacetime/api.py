@@ -35,6 +35,9 @@ from spacetime.preparation import (
 from spacetime.results.report import Report
 from spacetime.run import Request, run_case
 from spacetime.solver.convergence import Convergence, unobserved
+from spacetime.solver.memory import Resources
+from spacetime.solver.policy import full_space
+from spacetime.solver.structure import structure_of
 
 FilePath = str | os.PathLike[str]
 
@@ -190,14 +193,19 @@ def petsc_system(
                 if working_ranks(loaded, ranks.size) < ranks.size:
                     raise InputError("time.steps: is fewer than the ranks in time")
             partition = closing.enter_context(rank_grid(loaded, ranks))
-            problem = build_problem(loaded, Domain(loaded.mesh), partition, closing)
+            domain = Domain(loaded.mesh)
+            with ranks.together():
+                structure = structure_of(loaded, domain)
+            problem = build_problem(loaded, domain, partition, closing, structure=structure)
             with ranks.together():
                 model = problem.model
                 if not model.is_linear or model.has_inequalities or loaded.uncertain:
                     raise InputError("only a linear problem without bounds is one KKT system")
                 if any(control.into_initial is not None for control in model.controls):
                     raise InputError("control.kind: the initial state cannot be eliminated")
-        system = PetscSystem(problem, loaded.solver)
+        system = PetscSystem(
+            problem, loaded.solver, full_space(structure, loaded.solver, Resources(ranks.size))
+        )
         yield system
         system.destroy()
 

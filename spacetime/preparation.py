@@ -15,7 +15,7 @@ from spacetime.errors import InputError
 from spacetime.kkt.ensemble import Ensemble, weighted
 from spacetime.kkt.exact_errors import check_exact
 from spacetime.kkt.problem import Problem
-from spacetime.kkt.rhs import add_forcing, add_targets
+from spacetime.kkt.rhs import add_data, forcing, targets
 from spacetime.kkt.scaling import Scaling, scaling_of
 from spacetime.kkt.state import StateOperator
 from spacetime.mesh.domain import Domain
@@ -29,6 +29,9 @@ from spacetime.parallel import grid
 from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.partition import Partition, even_split
 from spacetime.parallel.shares import sharing
+from spacetime.solver import routes
+from spacetime.solver.policy import most_factors
+from spacetime.solver.structure import Structure, structure_of, structure_of_matrices
 
 _CHECKED_AT_ONCE = 64  # steps
 
@@ -51,7 +54,8 @@ def rank_grid(case: Case, comm: Communicator) -> AbstractContextManager[Partitio
 
 def problem_alone(model: Model, closing: ExitStack) -> Problem:
     """A model on this rank alone, with the native backend."""
-    backend = closing.enter_context(backend_for(model.equation.coarsening, Solver()))
+    factors = most_factors(structure_of_matrices(model), Solver())
+    backend = closing.enter_context(backend_for(model.equation.coarsening, Solver(), factors))
     return Problem(model, Partition(Communicator.alone(), model.grid.steps, 1, 0), backend)
 
 
@@ -90,19 +94,22 @@ def build_problem(
     partition: Partition,
     closing: ExitStack,
     model_of: Callable[[Case], Model] | None = None,
+    structure: Structure | None = None,
 ) -> Problem:
     """Collective. ``model_of`` replaces the case's own model; ``closing`` ends the backend."""
+    factors = most_factors(structure or structure_of(case, domain), case.solver)
     if not case.uncertain:
-        return _certain(case, domain, partition, closing, model_of)
+        return _certain(case, domain, partition, closing, factors, model_of)
     comm = partition.everyone
     alone = Partition(partition.comm, partition.steps, 1, 0)
     members = []
     with comm.together():
-        mean = _certain(case, domain, alone, closing)
+        mean = _certain(case, domain, alone, closing, factors)
         for number in even_split(case.samples, comm.size)[comm.rank]:
             with sample(case, number) as (own, weight):
                 scaling = weighted(mean.scaling, weight)
-                members.append(_certain(own, domain, alone, closing, scaling=scaling))
+                members.append(_certain(own, domain, alone, closing, factors, scaling=scaling))
+                members[-1].evaluate_data()  # so that a message about faulty data names the sample
     return Ensemble(mean, members, case.samples, partition)
 
 
@@ -122,6 +129,7 @@ def _certain(
     domain: Domain,
     partition: Partition,
     closing: ExitStack,
+    factors: int,
     model_of: Callable[[Case], Model] | None = None,
     scaling: Scaling | None = None,
 ) -> Problem:
@@ -129,7 +137,9 @@ def _certain(
         model = model_of(case) if model_of else _shared_model(case, domain, partition)
         check_exact(model, case.exact, partition.owned)
         model.check_data(partition.owned)
-        backend = closing.enter_context(backend_for(model.equation.coarsening, case.solver))
+        backend = closing.enter_context(
+            backend_for(model.equation.coarsening, case.solver, factors)
+        )
     problem = Problem(model, partition, backend, scaling)
     has_fields = bool(model.terms) and isinstance(model.terms[0], FieldTerm)
     return _with_synthetic_data(problem, scaling) if model.truths and has_fields else problem
@@ -152,37 +162,48 @@ def _validated_model(case: Case, domain: Domain) -> Model:
             state = StateOperator(model, backend, scaling.s)
             check_exact(model, case.exact, steps)
             model.check_data(steps)
-            add_targets(state, scaling, steps, state.field(steps))
-            add_forcing(model, steps, 1.0, state.field(steps))
+            for data in (targets(state, scaling), forcing(model, 1.0)):
+                add_data(data, steps, state.field(steps))
             for step in steps if state.varies else steps[:1]:
                 state.now(step)
                 state.release_matrices()
         if not model.is_linear:
             first = Problem(model, Partition(Communicator.alone(), 1, 1, 0), backend)
-            assert first.forms is not None
-            u = first.first_control()
-            first.forms.require_finite(first.first_state(u), u)
+            first.require_finite(first.first_control())
     return model
 
 
-def optimization(case: Case, problem: Problem, earlier: Method | None = None) -> Method:
-    """The method that a case asks for. It starts where an ``earlier`` one for another β ended."""
-    method = _method(case, problem, earlier)
+def optimization(
+    options: Solver, problem: Problem, route: routes.Route, earlier: Method | None = None
+) -> Method:
+    """The method of a route. It starts where an ``earlier`` one for another β ended."""
+    method = _method(options, problem, route, earlier)
     if earlier:
         known = earlier.unknowns
         for name, unknown in method.unknowns.items():
             for steps in unknown.pieces() if name in known else ():
                 unknown.write(steps, known[name].read(steps))
+        method.is_started = True
     return method
 
 
-def _method(case: Case, problem: Problem, earlier: Method | None) -> Method:
-    name = case.optimizer
-    if name is None or (name == "lnks" and case.solver.preconditioner == "schwarz"):
-        return Newton(problem, case.solver, earlier.spaces if isinstance(earlier, Newton) else None)
+def _method(
+    options: Solver, problem: Problem, route: routes.Route, earlier: Method | None
+) -> Method:
+    if isinstance(route, routes.Newton):
+        return Newton(
+            problem, options, route.step, earlier.spaces if isinstance(earlier, Newton) else None
+        )
+    if isinstance(route, routes.Reduced):
+        from spacetime.optimizers.rounds import Rounds
+
+        return Rounds(
+            problem, options, route, earlier.basis if isinstance(earlier, Rounds) else None
+        )
     from spacetime.optimizers.adapter import Adapted
 
-    return Adapted(problem, case.solver, name)
+    assert isinstance(route, routes.General)
+    return Adapted(problem, options, route.name)
 
 
 def simulation(case: Case, problem: Problem, stored: Path | None) -> Method:

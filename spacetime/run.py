@@ -27,13 +27,17 @@ from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.partition import Partition
 from spacetime.parallel.pulse import Pulse
 from spacetime.parallel.shares import sharing
+from spacetime.planning import Plan
 from spacetime.preparation import build_problem, optimization, rank_grid, simulation, working_ranks
 from spacetime.results.assessment import assess
 from spacetime.results.fields import field_layouts, field_rows
 from spacetime.results.layout import local_fields
 from spacetime.results.report import Report
 from spacetime.solver.convergence import Convergence, Monitor, unobserved
-from spacetime.solver.memory import peak_megabytes, require_memory, sizes_of
+from spacetime.solver.memory import Resources, machine_bytes, peak_megabytes
+from spacetime.solver.routes import Route, described
+from spacetime.solver.structure import structure_of, structure_of_matrices
+from spacetime.succession import in_turn
 from spacetime.tuning import tune
 
 if TYPE_CHECKING:
@@ -64,15 +68,23 @@ class Request:
 def run_case(case: Case, world: Communicator, request: Request) -> Report:
     """Collective. Every rank gets the same report, or the same ``InputError``."""
     started = time.perf_counter()
-    ranks_here = world.ranks_on_this_machine()
+    # Every rank must choose alike, so all go by the most crowded machine and the smallest.
+    ranks_here = int(world.max(world.ranks_on_this_machine()))
+    available = -world.max(-machine_bytes())
     domain = Domain(case.mesh)
     with world.together(), sharing(world):
         if not request.simulate:
             case.require_optimization()
         working = working_ranks(case, world.size)
         require_backend(case.solver)
+        if request.matrices:
+            model = request.matrices(case)
+            request = replace(request, matrices=lambda _: model)
+        structure = structure_of_matrices(model) if request.matrices else structure_of(case, domain)
+        resources = Resources(world.size, ranks_here, available, bool(request.output))
+        plan = Plan(structure, case.solver, resources, request.simulate)
         if not request.matrices:
-            require_memory(case, sizes_of(case, domain), world.size, ranks_here)
+            plan.require_memory(case)
         if request.output and world.rank == 0:
             from spacetime.results.destination import check_destination  # h5py is slow to import
 
@@ -86,7 +98,7 @@ def run_case(case: Case, world: Communicator, request: Request) -> Report:
     with world.together(communicates=True), world.split(int(world.rank >= working)) as comm:
         if world.rank < working:
             with rank_grid(case, comm) as partition, ExitStack() as closing:
-                report = _run(case, domain, partition, request, started, closing)
+                report = _run(case, domain, plan, partition, request, started, closing)
     own_fields = {}
     if report:
         own_fields = report.fields
@@ -102,6 +114,7 @@ def run_case(case: Case, world: Communicator, request: Request) -> Report:
 def _iterate(
     method: Method,
     earlier: Convergence | None,
+    watch: Monitor,
     request: Request,
     checkpoint: "Checkpoint | None",
     resumes: bool,
@@ -114,6 +127,8 @@ def _iterate(
         convergence = replace(earlier, converged=False, residual=1.0)
     elif checkpoint and resumes:
         convergence = checkpoint.restore(method.unknowns)
+        convergence.first = convergence.iterations
+        method.is_started = convergence.iterations > 0
     else:
         convergence = Convergence()
     last_shown = time.monotonic()
@@ -135,6 +150,7 @@ def _iterate(
         last_shown = time.monotonic()
         inner = 0
         answer_signals()
+        watch(progress)
 
     def beat() -> None:
         nonlocal last_shown, inner
@@ -157,14 +173,18 @@ def _iterate(
     return convergence
 
 
-def _choices(method: Method) -> dict[str, Any]:
+def _choices(route: Route, method: Method) -> dict[str, Any]:
     problem = method.problem
     model = problem.model
-    choices = method.choices | {
-        "backend": problem.state.backend.name,
-        "space_ranks": problem.state.layout.ranks,
-        "overlap": problem.partition.overlap,
-    }
+    choices = (
+        described(route)
+        | method.choices
+        | {
+            "backend": problem.state.backend.name,
+            "space_ranks": problem.state.layout.ranks,
+            "overlap": problem.partition.overlap,
+        }
+    )
     if isinstance(problem, Ensemble):
         choices["samples"] = problem.samples
     if model.designs:
@@ -184,10 +204,10 @@ def _estimates(solution: Solution) -> dict[str, list[float]]:
     }
 
 
-def _method(case: Case, problem: Problem, request: Request) -> Method:
+def _method(case: Case, problem: Problem, request: Request, route: Route) -> Method:
     if request.simulate:
         return simulation(case, problem, request.control)
-    return optimization(case, problem)
+    return optimization(case.solver, problem, route)
 
 
 def _first_beta(case: Case, request: Request) -> float | None:
@@ -223,6 +243,7 @@ def _checkpoint(
 def _run(
     case: Case,
     domain: Domain,
+    plan: Plan,
     partition: Partition,
     request: Request,
     started: float,
@@ -233,9 +254,16 @@ def _run(
     checkpoint, resumes = _checkpoint(case, comm, request)
     beta = _first_beta(case, request)
     problem = build_problem(
-        case.with_beta(beta) if beta else case, domain, partition, closing, request.matrices
+        case.with_beta(beta) if beta else case,
+        domain,
+        partition,
+        closing,
+        request.matrices,
+        plan.structure,
     )
-    method = _method(case, problem, request)
+    routes = plan.routes
+    make = partial(_method, case, problem, request)
+    method = make(routes[0])
     layouts = field_layouts(method.solution()) if output or request.keep_fields else {}
     if output:
         from spacetime.results.destination import require_disk
@@ -248,17 +276,23 @@ def _run(
         f"{case.problem.equation}: {unknowns:,} unknowns over {case.steps} step(s), "
         f"in {partition.slabs} slab(s) on {comm.size} rank(s)"
     )
-    log.info("%s", ", ".join(f"{key} = {value}" for key, value in _choices(method).items()))
+    log.info(
+        "%s", ", ".join(f"{key} = {value}" for key, value in _choices(routes[0], method).items())
+    )
     ready = time.perf_counter()
 
     solve = partial(_iterate, request=request, checkpoint=checkpoint, resumes=resumes)
     search = {}
+    methods = [method]
+    del method  # one that gives way must not outlive its turn
     if case.objective and case.objective.rms and not request.simulate:
-        del method  # it served for the layout of the fields
-        method, convergence, beta, search["beta_trials"] = tune(case, problem, solve)
+        methods.clear()  # it served for the layout of the fields
+        (route, method, convergence), beta, search["beta_trials"] = tune(
+            case, problem, routes, solve
+        )
     else:
-        convergence = solve(method, None)
-    choices = _choices(method) | search
+        route, method, convergence = in_turn(routes, methods, make, solve)
+    choices = _choices(route, method) | search
     solution = method.solution() if convergence.converged else method.consistent_solution()
     del method  # its vectors would add to the peak
     controls = {key: table.model_dump(warnings=False) for key, table in case.controls.items()}

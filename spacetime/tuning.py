@@ -7,14 +7,13 @@ last are rough.
 
 import logging
 import math
-from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from spacetime.case.schema import Case
-from spacetime.kkt.accuracy import StepGauge
 from spacetime.kkt.ensemble import Ensemble, linearize, weighted
 from spacetime.kkt.linearization import Elimination, Linearization
 from spacetime.kkt.problem import Problem
@@ -22,9 +21,10 @@ from spacetime.kkt.scaling import Scaling
 from spacetime.kkt.solution import Solution, evaluate_objective
 from spacetime.optimizers.method import Method
 from spacetime.preparation import optimization
-from spacetime.solver.convergence import Convergence
-from spacetime.solver.simulation import simulate
+from spacetime.solver.routes import Route
 from spacetime.solver.steps import sweeps_of
+from spacetime.stepping.march import March
+from spacetime.succession import Outcome, Solve, in_turn
 
 log = logging.getLogger(__name__)
 
@@ -61,12 +61,24 @@ def _first_guess(problem: Problem) -> tuple[float, float]:
     It is the β at which a step along the gradient would promise to remove the whole miss.
     """
     u = problem.first_control()
-    y = simulate(problem, StepGauge(problem, _ROUGH_RTOL), problem.first_state(u), u, _ROUGH_RTOL).y
+    y = problem.state.record(problem.partition.owned)
+    march = March(problem)
+    march.forward(u, y, _ROUGH_RTOL**2)
     objective = evaluate_objective(Solution(problem, y, None, u))
-    linearization = linearize(problem, y, u)
-    by_state, by_control = problem.gradient(y, u)
-    adjoint = sweeps_of(linearization).solve(-by_state, _ROUGH_RTOL, forward=False)
-    slope = by_control - problem.controls.gradient(u) - linearization.loads(adjoint)
+    if (
+        problem.model.designs
+        or isinstance(problem, Ensemble)
+        or any(c.into_initial is not None for c in problem.model.controls)
+    ):
+        whole = np.array(list(y))
+        linearization = linearize(problem, whole, u)
+        by_state, by_control = problem.gradient(whole, u)
+        adjoint = sweeps_of(linearization).solve(-by_state, _ROUGH_RTOL, forward=False)
+        slope = by_control - problem.controls.gradient(u) - linearization.loads(adjoint)
+    else:  # the controls enter linearly, so a chunk at a time will do
+        q = problem.state.record(problem.partition.owned)
+        march.backward(u, y, problem.descent(y), q, _ROUGH_RTOL)
+        slope = -Linearization(problem).loads(q)
     promise = problem.controls.dot(slope, Elimination(Linearization(problem)).solve(slope))
     miss = (objective.tracking + objective.terminal) / problem.scaling.objective
     beta = promise / (2 * miss) if miss else 0.0
@@ -101,15 +113,12 @@ def _has_levelled(trials: list[tuple[float, float]]) -> bool:
 class Tuned(NamedTuple):
     """The last solve of a search."""
 
-    method: Method
-    convergence: Convergence
+    outcome: Outcome
     beta: float
     trials: int
 
 
-def tune(
-    case: Case, problem: Problem, solve: Callable[[Method, Convergence | None], Convergence]
-) -> Tuned:
+def tune(case: Case, problem: Problem, routes: list[Route], solve: Solve) -> Tuned:
     """Collective. ``problem`` has β = 1, and ``solve`` runs a method and continues a history."""
     assert case.objective is not None and case.objective.rms is not None
     goal = case.objective.rms
@@ -123,14 +132,13 @@ def tune(
     solves = 0
     while True:
         options = case.solver.model_copy(update={"rtol": rtol if is_last else rough})
-        method = optimization(
-            case.model_copy(update={"solver": options}), _with_beta(problem, case, beta), earlier
-        )
-        earlier = method
-        convergence = solve(method, convergence)
+        make = partial(optimization, options, _with_beta(problem, case, beta))
+        outcome = in_turn(routes, [make(routes[0], earlier)], make, solve, convergence)
+        routes = routes[routes.index(outcome.route) :]
+        _, earlier, convergence = outcome
         convergence.first = convergence.iterations
         solves += 1
-        miss = evaluate_objective(method.solution()).rms[0]
+        miss = evaluate_objective(earlier.solution()).rms[0]
         log.info("beta = %.4g misses by %.4g, and objective.rms is %.4g", beta, miss, goal)
         excess = math.log(max(miss / goal, 1e-300))
         trials = [*(t for t in trials if t[0] != math.log(beta)), (math.log(beta), excess)]
@@ -153,4 +161,4 @@ def tune(
         convergence.reason = (
             f"the miss is only {miss:.4g} with next to no control, below objective.rms"
         )
-    return Tuned(method, convergence, beta, solves)
+    return Tuned(outcome, beta, solves)

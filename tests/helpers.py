@@ -41,8 +41,9 @@ def dotted(overrides):
 
 
 def solve(case, output=None, **overrides):
-    """Overrides are written table__key."""
+    """Overrides are written table__key. Small cases must not hide the iterative routes."""
     case = tables(case) if isinstance(case, str) else case
+    overrides = {"solver__direct": False} | overrides
     report = spacetime.solve(case, output=output, overrides=dotted(overrides))
     assert report.converged, report
     return report
@@ -135,7 +136,11 @@ def script(source, ranks=None, **options):
 def solve_on_ranks(ranks, jobs):
     """Many (case, overrides, output) in one real MPI job; returns their summaries."""
     listed = [
-        (case if isinstance(case, dict) else str(case_path(case)), dotted(overrides), output)
+        (
+            case if isinstance(case, dict) else str(case_path(case)),
+            dotted({"solver__direct": False} | overrides),
+            output,
+        )
         for case, overrides, output in jobs
     ]
     Path("jobs.json").write_text(json.dumps(listed))

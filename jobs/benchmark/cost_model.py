@@ -75,8 +75,8 @@ def _measure(settings: list[str], closing: ExitStack) -> Costs:
     from spacetime.parallel.communicator import Communicator
     from spacetime.preconditioners.matching import match
     from spacetime.preconditioners.presb import FactoredPreconditioner
-    from spacetime.preconditioners.state_solver import StateSolvers
     from spacetime.preparation import problem_alone, steady_state
+    from spacetime.stepping.state_solver import StateSolvers
 
     comm = Communicator()
     steps = range(_CHUNKS * _LANES)

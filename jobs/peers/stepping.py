@@ -6,7 +6,7 @@ from scipy.sparse.linalg import splu
 
 from spacetime.arrays import Array
 from spacetime.kernels.lanes import unpack, zeros
-from spacetime.kkt.rhs import add_forcing
+from spacetime.kkt import rhs
 from spacetime.model.data import at_time
 from spacetime.model.model import Model
 
@@ -65,7 +65,7 @@ class ReducedObjective:
         grid = model.grid
         steps = range(grid.steps)
         forcing = zeros((len(grid.chunks(steps)), len(equation.free), grid.lanes), np.float64)
-        add_forcing(model, steps, 1.0, forcing)
+        rhs.add_data(rhs.forcing(model, 1.0), steps, forcing)
         times = grid.state_times(np.array(steps))
         miss = np.zeros((grid.steps, equation.size))
         miss[:, equation.free] = self._sweep(unpack(forcing, grid.steps), forward=True)

@@ -18,14 +18,16 @@ def require_backend(options: Solver) -> None:
 
 
 @contextmanager
-def backend_for(coarsening: Coarsening, options: Solver) -> Iterator[Backend]:
+def backend_for(
+    coarsening: Coarsening, options: Solver, most_factors: int = 1
+) -> Iterator[Backend]:
     """The backend that ``options`` names, closed when the block ends."""
     if options.uses_petsc:
         from spacetime.backends.petsc.backend import PetscBackend
 
         backend: Backend = PetscBackend(coarsening, options.petsc_options)
     else:
-        backend = NativeBackend(coarsening)
+        backend = NativeBackend(coarsening, most_factors)
     try:
         yield backend
     except BaseException as error:

@@ -82,7 +82,7 @@ class Backend(Protocol):
 
     name: str
     has_single_precision: bool
-    has_direct_solver: bool  # one rank holds whole matrices, and so can factorise them
+    most_factors: int  # up to so many different steps are factorised, in place of multigrid
 
     def product(self, matrix: Matrix, dtype: np.dtype, rows: Layout, columns: Layout) -> Product:
         """The product with a matrix whose rows and columns are divided as given."""

@@ -1,5 +1,8 @@
-"""Symbolic differentiation of expressions."""
+"""Symbolic differentiation of expressions, and other walks over their trees."""
 
+import math
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import cache
 
 from spacetime.case.expression import Node, apply, number
@@ -88,5 +91,42 @@ def substituted(root: Node, variable: str, value: float) -> Node:
         if node.operation == "variable":
             return number(value)
         return apply(node.operation, *map(of, node.operands))
+
+    return of(root)
+
+
+def merged(roots: Iterable[Node]) -> list[Node]:
+    """The same expressions, in which equal subtrees are one node."""
+    unique: dict[object, Node] = {}
+
+    @cache
+    def of(node: Node) -> Node:
+        operands = tuple(map(of, node.operands))
+        key = node.operation, operands, node.value
+        return unique.setdefault(key, replace(node, operands=operands))
+
+    return [of(root) for root in roots]
+
+
+def polynomial_degree(root: Node) -> float:
+    """The degree in all variables but the time; infinite if it is no polynomial in them."""
+
+    @cache
+    def of(node: Node) -> float:
+        if not node.variables - {"t"}:
+            return 0
+        degrees = [of(operand) for operand in node.operands]
+        match node.operation:
+            case "variable":
+                return 1
+            case "+" | "-" | "negative":
+                return max(degrees)
+            case "*":
+                return sum(degrees)
+            case "/" if not degrees[1]:
+                return degrees[0]
+            case "**" if not node.operands[1].variables and node.operands[1].value in range(1, 10):
+                return degrees[0] * node.operands[1].value
+        return math.inf
 
     return of(root)

@@ -3,7 +3,7 @@
 import ast
 import inspect
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -143,6 +143,12 @@ def _evaluate(node: Node, given: Mapping[str, Array], known: dict[Node, Any]) ->
     if node not in known:
         known[node] = _operate(node.operation, [_evaluate(o, given, known) for o in node.operands])
     return known[node]
+
+
+def evaluate_all(nodes: Iterable[Node], given: Mapping[str, Array]) -> list[Any]:
+    """The values of several trees, not broadcast. A node that they share is evaluated once."""
+    known: dict[Node, Any] = {}
+    return [_evaluate(node, given, known) for node in nodes]
 
 
 def _mixed(node: Node, found: set[Node]) -> set[Node]:

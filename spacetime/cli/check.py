@@ -2,6 +2,7 @@
 
 import json
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 from spacetime.backends.choice import require_backend
@@ -15,15 +16,11 @@ from spacetime.mesh.description import Description, describe
 from spacetime.mesh.domain import Domain
 from spacetime.model.inventory import inventory
 from spacetime.parallel.communicator import Communicator
+from spacetime.planning import Plan
 from spacetime.preparation import validated_model, working_ranks
 from spacetime.sizes import readable
-from spacetime.solver.memory import (
-    INTERPRETER,
-    bytes_per_rank,
-    machine_bytes,
-    require_memory,
-    sizes_of,
-)
+from spacetime.solver.memory import INTERPRETER, Resources, machine_bytes
+from spacetime.solver.structure import structure_of
 
 _MEASURES = ("count", "length", "area", "volume")  # by dimension
 
@@ -88,17 +85,17 @@ def _facts(case: Case, domain: Domain, ranks: int, ranks_here: int | None) -> di
         case.require_optimization()
     require_backend(case.solver)
     warn_of_idle_settings(case)
-    sizes = sizes_of(case, domain)
+    structure = structure_of(case, domain)
     working = working_ranks(case, ranks)
-    if ranks_here:
-        require_memory(case, sizes, ranks, ranks_here)
-    each = bytes_per_rank(case, sizes, ranks)
+    available = machine_bytes()
+    resources = Resources(ranks, ranks_here, available) if ranks_here else Resources(ranks)
+    plan = Plan(structure, case.solver, resources, simulate=not case.terms)
+    plan.require_memory(case)
+    each = plan.bytes_per_rank
     # A plan for a larger machine may hold a mesh that this one cannot build.
-    is_buildable = (
-        bytes_per_rank(case.model_copy(update={"time": None, "uncertain": {}}), sizes, 1)
-        < machine_bytes()
-    )
-    counts = sizes.state_dofs, sizes.state_dofs, 3 * case.steps * sizes.state_dofs
+    one_step = replace(structure, steps=1, samples=1, operator="diffusion")
+    is_buildable = Plan(one_step, case.solver, Resources(1, 1, available), simulate=True).fits
+    counts = structure.dofs, structure.dofs, 3 * case.steps * structure.dofs
     contents: dict[str, Any] = {"materials": [], "loads": []}
     if is_buildable:
         model = validated_model(case, domain)
@@ -119,6 +116,8 @@ def _facts(case: Case, domain: Domain, ranks: int, ranks_here: int | None) -> di
         "memory_mb": (working * each + (ranks - working) * INTERPRETER) / 1e6,
         "data_checked": is_buildable,
         **contents,
+        "solver": str(plan.routes[0]),
+        "fallbacks": [str(route) for route in plan.routes[1:]],
     }
 
 
@@ -151,6 +150,7 @@ def execute(options: Namespace) -> int:
                 "dofs": f"{facts['state_dofs']:,} state, {facts['control_dofs']:,} control",
                 "steps": f"{facts['steps']:,} in {facts['slabs']} slab(s)",
                 "unknowns": f"{facts['unknowns']:,}",
+                "solver": "; then ".join([facts["solver"], *facts["fallbacks"]]),
                 "memory": f"about {readable(facts['memory_per_rank_mb'] * 1e6)} per rank "
                 f"on {facts['ranks']} rank(s)",
             }

@@ -116,6 +116,8 @@ def summary_rows(summary: Mapping[str, Any]) -> dict[str, str]:
     for name, values in summary["estimates"].items():
         rows[f"estimated {name}"] = ", ".join(number(value, 6) for value in values)
     rows |= _error_rows(summary["errors"])
+    if "solver" in summary["method"]:  # results of earlier releases lack it
+        rows["solver"] = summary["method"]["solver"]
     rows["time"] = ", ".join(f"{phase} {s:.2f} s" for phase, s in summary["seconds"].items())
     rows["memory"] = (
         f"{summary['peak_memory_mb']:,.0f} MB at the peak, over {summary['ranks']} rank(s)"

@@ -1,6 +1,9 @@
-"""Assembling matrices whose coefficients are given at quadrature points, for many steps at once."""
+"""Sampling, integrating and assembling on a block of pieces, for a chunk of steps at once.
 
-from collections.abc import Sequence
+Values at the points are ``[piece, point, lane]``, or broadcast to that.
+"""
+
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,8 +11,48 @@ import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix, distinct
 from spacetime.fem.sampling import Basis
+from spacetime.kernels import pointwise
 
-_BLOCK_ENTRIES = 1 << 20  # products of basis functions in memory at once
+_BLOCK_VALUES = 1 << 15  # at the points of a block, so that an expression works in the cache
+
+
+def blocks(weights: Array, lanes: int) -> Iterator[slice]:
+    """The pieces of a rule with these weights, some at a time."""
+    pieces, points = weights.shape
+    count = max(_BLOCK_VALUES // (points * lanes), 1)
+    return (slice(start, min(start + count, pieces)) for start in range(0, pieces, count))
+
+
+def _table(basis: Basis, block: slice) -> tuple[Array, int, int]:
+    values = basis.distinct_values
+    pieces, points, nodes = values.shape
+    own = values[block] if pieces > 1 else values
+    return own.reshape(-1), points * nodes * (pieces > 1), nodes * (points > 1)
+
+
+def _at_points(values: Array, shape: tuple[int, ...]) -> Array:
+    lanes = values.shape[-1] if np.ndim(values) else 1
+    if np.shape(values) != (*shape, lanes):
+        values = np.broadcast_to(values, (*shape, lanes))
+    whole = np.require(values, np.float64, ["C", "W"])
+    return whole.reshape(-1, lanes) if lanes > 1 else whole.reshape(-1)
+
+
+def sample(basis: Basis, block: slice, field: Array) -> Array:
+    """A field ``[dof, lane]`` at the points; at one of each piece, if they are all alike."""
+    dofs = basis.numbers[block]
+    out = np.empty((len(dofs), basis.distinct_values.shape[1], field.shape[1]))
+    rows = out.reshape(-1, field.shape[1])
+    pointwise.sample(_table(basis, block), dofs.reshape(-1), dofs.shape[1], field, rows)
+    return out
+
+
+def integrate(basis: Basis, block: slice, weights: Array, integrand: Array, out: Array) -> None:
+    """Add the integrals against the basis functions to a field ``[dof, lane]``."""
+    dofs = basis.numbers[block]
+    values = _at_points(integrand, weights.shape)
+    arguments = dofs.reshape(-1), dofs.shape[1], weights.reshape(-1), values
+    pointwise.integrate(_table(basis, block), *arguments, out)
 
 
 @dataclass(frozen=True)
@@ -21,60 +64,56 @@ class Pair:
     trial: Basis
     trial_offset: int
 
+    @property
+    def dofs(self) -> tuple[int, ...]:
+        """Pairs for which this is the same add to the same entries."""
+        return self.test_offset, self.trial_offset, id(self.test.dofs), id(self.trial.dofs)
+
 
 class PointwiseAssembler:
     """``rows`` and ``columns`` give each dof's place in the matrix, or -1 to leave it out."""
 
-    def __init__(self, weights: Array, pairs: Sequence[Pair], rows: Array, columns: Array) -> None:
-        self._weights = weights
+    def __init__(self, pairs: Sequence[Pair], rows: Array, columns: Array) -> None:
         self._pairs = pairs
         self._shape = int(rows.max()) + 1, int(columns.max()) + 1
-        blocks: dict[tuple[int, ...], list[int]] = {}
-        for number, pair in enumerate(pairs):
-            places = pair.test_offset, pair.trial_offset, id(pair.test.dofs), id(pair.trial.dofs)
-            blocks.setdefault(places, []).append(number)
-        self._blocks = list(blocks.values())
-        keys = [self._keys(pairs[block[0]], rows, columns) for block in self._blocks]
-        entries = distinct(np.concatenate(keys))
+        different = {pair.dofs: pair for pair in pairs}
+        keys = {dofs: self._keys(pair, rows, columns) for dofs, pair in different.items()}
+        entries = distinct(np.concatenate([distinct(own) for own in keys.values()]))
         entries = entries[entries >= 0]
         self._indices = (entries % self._shape[1]).astype(np.int32)
         starts = self._shape[1] * np.arange(self._shape[0] + 1)
         self._indptr = np.searchsorted(entries, starts).astype(np.int32)
-        self._sums = []
-        for block_keys in keys:
-            (kept,) = np.nonzero(block_keys >= 0)
-            where = np.searchsorted(entries, block_keys[kept]), kept
-            shape = len(entries), len(block_keys)
-            self._sums.append(sp.csr_matrix((np.ones(len(kept)), where), shape))
+        self._places = {
+            dofs: np.where(own < 0, -1, np.searchsorted(entries, own)).astype(np.int32)
+            for dofs, own in keys.items()
+        }
 
     def _keys(self, pair: Pair, rows: Array, columns: Array) -> Array:
         i = rows[pair.test.dofs + pair.test_offset].astype(np.int64)[:, :, None]
         j = columns[pair.trial.dofs + pair.trial_offset][:, None]
-        return np.where((i < 0) | (j < 0), -1, i * self._shape[1] + j).ravel()
+        return np.ascontiguousarray(np.where((i < 0) | (j < 0), -1, i * self._shape[1] + j))
 
-    def _local(self, pair: Pair, coefficient: Array) -> Array:
-        """``[piece, row · column, lane]``."""
-        test = pair.test.values
-        trial = pair.trial.values
-        pieces, points = self._weights.shape
-        weighted = coefficient.reshape(pieces, points, -1) * self._weights[..., None]
-        if weighted.shape[2] == 1:
-            return ((test * weighted).swapaxes(1, 2) @ trial).reshape(pieces, -1, 1)
-        local = np.empty((pieces, test.shape[2] * trial.shape[2], weighted.shape[2]))
-        count = max(_BLOCK_ENTRIES // (points * local.shape[1]), 1)
-        for some in (slice(start, start + count) for start in range(0, pieces, count)):
-            products = test[some, :, :, None] * trial[some, :, None]
-            products = products.reshape(len(products), points, -1).swapaxes(1, 2)
-            np.matmul(products, weighted[some], out=local[some])
-        return local
+    def zeros(self, lanes: int) -> Array:
+        """The entries ``[entry, lane]`` of a matrix of zeros."""
+        return np.zeros((len(self._indices), lanes))
 
-    def matrices(self, coefficients: Sequence[Array]) -> list[Matrix]:
-        """One matrix for each lane of the pairs' coefficients, which are ``[point, lane]``."""
-        values = np.zeros((len(self._indices), max(c.shape[1] for c in coefficients)))
-        for block, sums in zip(self._blocks, self._sums, strict=True):
-            local = sum(self._local(self._pairs[k], coefficients[k]) for k in block)
-            values += sums @ np.reshape(local, (sums.shape[1], -1))
+    def add(self, block: slice, weights: Array, coefficients: Sequence[Array], out: Array) -> None:
+        """Add a block's integrals, with a coefficient for each pair, to the entries."""
+        for pair, coefficient in zip(self._pairs, coefficients, strict=True):
+            places = self._places[pair.dofs][block]
+            pointwise.add_products(
+                _table(pair.test, block),
+                _table(pair.trial, block),
+                *places.shape[1:],
+                places.reshape(-1),
+                weights.reshape(-1),
+                _at_points(coefficient, weights.shape),
+                out,
+            )
+
+    def matrices(self, entries: Array) -> list[Matrix]:
+        """One matrix for each lane."""
         return [
             sp.csr_matrix((data, self._indices, self._indptr), self._shape)
-            for data in values.T.copy()
+            for data in entries.T.copy()
         ]

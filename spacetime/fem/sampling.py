@@ -21,6 +21,17 @@ class Basis:
     size: int
 
     @cached_property
+    def numbers(self) -> Array:
+        """The dofs as the kernels take them."""
+        return np.require(self.dofs, np.int32, ["C", "W"])
+
+    @cached_property
+    def distinct_values(self) -> Array:
+        """The values, with length 1 on an axis along which they are only repeated."""
+        pieces, points = (slice(None if stride else 1) for stride in self.values.strides[:2])
+        return np.require(self.values[pieces, points], np.float64, ["C", "W"])
+
+    @cached_property
     def matrix(self) -> Matrix:
         """From dofs to the values at all points."""
         pieces, points, nodes = self.values.shape
@@ -62,8 +73,12 @@ def sample_cells(
     dofs = space.dofs[cells]
     slopes = []
     if gradients:
-        physical = np.concatenate([reference @ block.inverse for block in blocks])
-        slopes = [Basis(dofs, part, space.size) for part in np.moveaxis(physical, -1, 0)]
+        is_constant = space.degree == 1 and space.mesh.shape.is_simplex
+        reference = reference[:1] if is_constant else reference
+        for axis in range(space.mesh.dimension):
+            parts = [(reference @ block.inverse[..., [axis]])[..., 0] for block in blocks]
+            along = np.broadcast_to(np.concatenate(parts), (len(cells), *values.shape))
+            slopes.append(Basis(dofs, along, space.size))
     return Sampling(
         cells=cells,
         points=np.concatenate([block.points for block in blocks]),

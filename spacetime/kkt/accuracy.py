@@ -14,7 +14,7 @@ from spacetime.arrays import Array
 from spacetime.kernels import vectors
 from spacetime.kkt.blocks import Block, Weighted
 from spacetime.kkt.problem import Problem
-from spacetime.kkt.state import FLOAT
+from spacetime.kkt.record import Field
 from spacetime.kkt.system import KKTSystem
 from spacetime.parallel.partition import Partition
 
@@ -51,8 +51,6 @@ class AdjointGauge:
         self._controls = [self._square(block) for block in system.local.gains]
         if barrier := system.local.barrier:  # errors at an active limit count by their multiplier
             self._controls.append(self._square(barrier, field=0))
-        for gain in system.coupled_gains:
-            self._controls.append(lambda x, gain=gain: vectors.dot(x[1], gain(x[1])))  # type: ignore[misc]
 
     def _square(self, block: Block, field: int = 1) -> Callable[[Array], float]:
         """About qᵀ G q, the cost of the control that an adjoint stands for."""
@@ -60,9 +58,9 @@ class AdjointGauge:
         if isinstance(block, Weighted):
             diagonal = block.weights.min() * state.own_diagonal(block.matrix)
             return lambda x: vectors.dot(x[field], x[field], diagonal)
-        product = self._system.local.product(block, self._partition.owned, FLOAT)
 
         def square(x: Array) -> float:
+            product = self._system.local.product(block, self._partition.owned, x.dtype)
             q = x[field]
             image = np.zeros_like(q)
             for chunk, out in enumerate(image):
@@ -98,10 +96,17 @@ class StepGauge:
         """Made on first use: a linear problem never needs vectors of the controls' size."""
         return self.control_norms(self._problem.controls.vector(lambda part: part.control.unit))
 
-    def state_norm(self, y: Array) -> float:
-        """The L2 norm of a field."""
-        square = vectors.dot(y, y, self._problem.state.volumes)
+    def _norm(self, field: Field, weights: Array) -> float:
+        square = sum(vectors.dot(chunk, chunk, weights) for chunk in field)
         return self._problem.partition.everyone.total(square) ** 0.5
+
+    def state_norm(self, y: Field) -> float:
+        """The L2 norm of a field."""
+        return self._norm(y, self._problem.state.volumes)
+
+    def adjoint_norm(self, q: Field) -> float:
+        """That of an adjoint where the controls act."""
+        return self._norm(q, self._problem.gain_diagonal)
 
     def control_norms(self, u: Array) -> Array:
         """That of each control, times the root of its price."""
@@ -112,11 +117,13 @@ class StepGauge:
         """Those of the state and of each control."""
         return np.r_[self.state_norm(y), self.control_norms(u)]
 
-    def sizes(self, x: Array, u: Array, rtol: float | None = None) -> Array:
+    def sizes(self, x: Array | tuple[Field, Field], u: Array, rtol: float | None = None) -> Array:
         """What errors are relative to at the state and adjoint x and the controls u."""
-        norms = self.norms(x[0], u)
-        square = vectors.dot(x[1], x[1], self._problem.gain_diagonal)
-        adjoint = self._problem.partition.everyone.total(square) ** 0.5
+        return self.sizes_of(self.state_norm(x[0]), self.adjoint_norm(x[1]), u, rtol)
+
+    def sizes_of(self, state: float, adjoint: float, u: Array, rtol: float | None = None) -> Array:
+        """The same, given the norms of state and adjoint."""
+        norms = np.r_[state, self.control_norms(u)]
         sizes = floored(norms, adjoint, self.rounding, rtol or self._rtol)
         # A logarithm's error is a relative one already.
         sizes[1:] = np.where(self._units > 0, self._units, sizes[1:])

@@ -77,6 +77,10 @@ class Weighted:
         """Its Galerkin projection in each step."""
         return times_weights(basis.project(self.matrix), self.weights[steps.start : steps.stop])
 
+    def assembled(self, steps: range) -> Matrix:
+        """Its block diagonal matrix on a run of steps."""
+        return sp.kron(sp.diags(self.weights[steps.start : steps.stop]), self.matrix, "csr")
+
 
 @dataclass(frozen=True, eq=False)
 class Sampled:
@@ -93,10 +97,17 @@ class Sampled:
         """The weights of a run of steps."""
         return self.weights[steps.start - self.first :][: len(steps)]
 
+    def products(self, dtype: np.dtype) -> tuple[BatchedMatrix, BatchedMatrix]:
+        """S and its transpose. S must last as long as the problem."""
+        return self.state.shared(
+            ("sampled", id(self.matrix), dtype),
+            lambda: (BatchedMatrix(self.matrix, dtype), BatchedMatrix(self.matrix.T, dtype)),
+            lasting=True,
+        )
+
     def on(self, steps: range, dtype: np.dtype) -> ChunkProduct:
         """Its product on a run of steps."""
-        sample = BatchedMatrix(self.matrix, dtype)
-        spread = BatchedMatrix(self.matrix.T, dtype)
+        sample, spread = self.products(dtype)
         weights = self.state.pack(self.weights_on(steps), dtype)
         whole = np.asarray if self.is_own else self.state.layout.sum
 
@@ -122,6 +133,11 @@ class Sampled:
             projections.append(layout.sum(total) if self.is_own else total)
             earlier = weights
         return projections
+
+    def assembled(self, steps: range) -> Matrix:
+        """Its block diagonal matrix on a run of steps."""
+        sampling = sp.kron(sp.identity(len(steps)), self.matrix, "csr")
+        return sampling.T @ sp.diags(self.weights_on(steps).ravel()) @ sampling
 
     def rounded(self) -> "Sampled":
         """The same with weights that change in few steps, and so are cheap to project."""
@@ -155,3 +171,10 @@ class Stepwise:
     def projected(self, basis: Basis, steps: range) -> list[Array]:
         """Its Galerkin projection in each step."""
         return [basis.project(self.series[step]) for step in steps]
+
+    def assembled(self, steps: range) -> Matrix:
+        """Its block diagonal matrix on a run of steps."""
+        return sp.block_diag([self.series[step] for step in steps], "csr")
+
+
+SparseBlock = Weighted | Sampled | Stepwise

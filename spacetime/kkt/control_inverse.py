@@ -16,7 +16,8 @@ from spacetime.kernels.sparse import chebyshev_step
 from spacetime.kkt.control_space import Part
 from spacetime.krylov.chebyshev import chebyshev_weights
 from spacetime.model.equation import decoupled
-from spacetime.parallel.communicator import Communicator
+from spacetime.parallel.halo import on_all_steps
+from spacetime.parallel.partition import Partition
 
 _WELL_CONDITIONED = 60  # up to this condition number Chebyshev iteration beats a factorisation
 _MOST_FACTORISED = 200_000  # values of a control with a rate cost, over all steps
@@ -124,14 +125,16 @@ class RateInverse:
     """For a control with a cost on its rate. Every rank solves for all its steps."""
 
     def __init__(
-        self, part: Part, comm: Communicator, shift: Array | None, accuracy: float
+        self, part: Part, partition: Partition, shift: Array | None, accuracy: float
     ) -> None:
         """``shift`` is D on this rank's steps, as ``[row, dof]``."""
         self._part = part
-        self._comm = comm
+        self._partition = partition
         control = part.control
         steps = len(part.weights)
-        self._shift = np.zeros((steps, control.size)) if shift is None else self._gathered(shift)
+        self._shift = (
+            np.zeros((steps, control.size)) if shift is None else on_all_steps(shift, partition)
+        )
         if control.pinned is not None:
             self._shift[:, control.pinned] = np.inf
         difference = sp.diags([-1.0, 1.0], [0, 1], (steps - 1, steps))
@@ -142,12 +145,6 @@ class RateInverse:
         if control.balance:  # one constraint for each step
             loads = np.eye(steps)[:, :, None] * control.balance[0]
             self._response = np.array([self._solve(load) for load in loads])
-
-    def _gathered(self, own: Array) -> Array:
-        whole = np.zeros((len(self._part.weights), own.shape[1]))
-        whole[self._part.rows.start : self._part.rows.stop] = own
-        self._comm.add_up(whole)
-        return whole
 
     def _factorised(self) -> Callable[[Array], Array]:
         control = self._part.control
@@ -188,7 +185,7 @@ class RateInverse:
     def __call__(self, b: Array) -> Array:
         """The inverse times ``[chunk, dof, lane]``. Collective."""
         part = self._part
-        x = self._solve(self._gathered(unpack(b, len(part.rows))))
+        x = self._solve(on_all_steps(unpack(b, len(part.rows)), self._partition))
         if self._response is not None and part.control.balance:
             inflows = part.control.balance[0]
             multipliers = np.linalg.lstsq(self._response @ inflows, x @ inflows)[0]

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from spacetime.arrays import Array, Matrix
-from spacetime.kernels.lanes import step_view
 from spacetime.kernels.matrices import BatchedSeries
 from spacetime.kkt.blocks import Basis, ChunkProduct, times_weights
 from spacetime.kkt.control_inverse import RowInverse
 from spacetime.kkt.control_space import Part
+from spacetime.kkt.record import Field
 from spacetime.kkt.state import FLOAT, Series, StateOperator
 from spacetime.parallel.partition import Partition
 
@@ -26,36 +26,41 @@ class Coupling:
     part: Part
     series: Series
     only_first: bool = False
-    _products: dict[range | None, tuple[BatchedSeries, BatchedSeries]] = field(default_factory=dict)
+    _products: dict[object, tuple[BatchedSeries, BatchedSeries]] = field(default_factory=dict)
 
-    def products(self, steps: range) -> tuple[BatchedSeries, BatchedSeries]:
+    def products(
+        self, steps: range, dtype: np.dtype = FLOAT
+    ) -> tuple[BatchedSeries, BatchedSeries]:
         """N and Nᵀ on a run of steps."""
-        key = steps if self.series.varies else None
+        key = steps if self.series.varies else None, dtype
         if key not in self._products:
             matrices = self.series.on(steps)
             transposed = [matrix.T.tocsr() for matrix in matrices]
-            self._products[key] = BatchedSeries(matrices, FLOAT), BatchedSeries(transposed, FLOAT)
+            self._products[key] = BatchedSeries(matrices, dtype), BatchedSeries(transposed, dtype)
         return self._products[key]
 
-    def add(self, u: Array, out: Array, sign: float = 1.0) -> None:
-        """Add ``sign · N u`` to a field, for the control's own values ``[chunk, dof, lane]``."""
+    def add_to_chunk(self, u: Array, chunk: int, out: Array, sign: float = 1.0) -> None:
+        """Add ``sign · N u`` to a chunk, for the control's own values ``[chunk, dof, lane]``."""
         owned = self.partition.owned
-        if self.only_first:
-            if owned.start == 0:
-                step_view(out, 0)[...] += sign * (self.series[0] @ u[0, :, 0])
-            return
-        product = self.products(owned)[0]
-        scales = self.state.in_lanes(np.full(owned.stop, sign), owned)
-        every_step = np.repeat(u[0], out.shape[2], axis=1) if self.part.control.is_static else None
-        for chunk, values in enumerate(out):
-            given = np.ascontiguousarray(u[chunk]) if every_step is None else every_step
-            product.apply(chunk, given, values, scales[chunk], values)
+        lanes = out.shape[1]
+        if not self.only_first:
+            is_static = self.part.control.is_static
+            given = np.repeat(u[0], lanes, axis=1) if is_static else np.ascontiguousarray(u[chunk])
+            scales = sign * (chunk * lanes + np.arange(lanes) < len(owned))
+            self.products(owned)[0].apply(chunk, given, out, scales, out)
+        elif owned.start == chunk == 0:
+            out[:, 0] += sign * (self.series[0] @ u[0, :, 0])
 
-    def transposed(self, q: Array) -> Array:
+    def add(self, u: Array, out: Array, sign: float = 1.0) -> None:
+        """The same for a whole field."""
+        for chunk, values in enumerate(out):
+            self.add_to_chunk(u, chunk, values, sign)
+
+    def transposed(self, q: Field) -> Array:
         """Nᵀ q, in the shape of the control's own values. Collective."""
         owned = self.partition.owned
         if self.only_first:
-            loads = (owned.start == 0) * (self.series[0].T @ step_view(q, 0))[None, :, None]
+            loads = (owned.start == 0) * (self.series[0].T @ q[0][:, 0])[None, :, None]
         else:
             loads = np.empty((len(q), self.part.control.size, q.shape[2]))
             for chunk, values in enumerate(q):
@@ -89,17 +94,16 @@ class Gain:
         return self._inverses[steps]
 
     def on(self, steps: range, dtype: np.dtype) -> ChunkProduct:
-        """Its product on a run of steps, in float64."""
-        assert dtype == FLOAT
-        N, transposed = self.coupling.products(steps)
+        """Its product on a run of steps. The controls in it are float64."""
+        N, transposed = self.coupling.products(steps, dtype)
         inverse = self.inverse(steps)
         state = self.coupling.state
-        load = np.empty((self.coupling.part.control.size, state.grid.lanes))
+        load = np.empty((self.coupling.part.control.size, state.grid.lanes), dtype)
 
         def apply(chunk: int, q: Array, out: Array, sign: float, base: Array) -> None:
             transposed.apply(chunk, q, load)
-            control = inverse.apply(chunk, state.layout.sum(load))
-            N.apply(chunk, np.ascontiguousarray(control), out, sign, base)
+            control = inverse.apply(chunk, state.layout.sum(load.astype(FLOAT, copy=False)))
+            N.apply(chunk, np.ascontiguousarray(control, dtype), out, sign, base)
 
         return apply
 

@@ -16,6 +16,7 @@ from spacetime.arrays import Array
 from spacetime.kkt.limits import EnsembleLimits
 from spacetime.kkt.linearization import Linearization
 from spacetime.kkt.problem import Problem
+from spacetime.kkt.record import Record
 from spacetime.kkt.scaling import Scaling
 from spacetime.kkt.state import FLOAT, StateOperator
 from spacetime.kkt.variation import Fluxes
@@ -37,6 +38,10 @@ class _Stacked(StateOperator):
     def field(self, steps: range, dtype: np.dtype = FLOAT) -> Array:
         return np.concatenate([super().field(steps, dtype)] * self._count)
 
+    def record(self, steps: range) -> Record:
+        chunks, dofs, lanes = super().record(steps).shape
+        return Record(self._count * chunks, dofs, lanes)
+
     def fields(self, steps: range, dtype: np.dtype = FLOAT) -> Array:
         return np.concatenate([super().fields(steps, dtype)] * self._count, axis=1)
 
@@ -48,7 +53,7 @@ class Ensemble(Problem):
         self, mean: Problem, members: list[Problem], samples: int, partition: Partition
     ) -> None:
         """``members`` are this rank's part of so many samples."""
-        vars(self).update(vars(mean), gain_diagonal=mean.gain_diagonal, partition=partition)
+        vars(self).update(vars(mean), gain_diagonal=mean.gain_diagonal, rhs=mean.rhs, partition=partition)
         self.mean = mean
         self.members = members
         self.samples = samples
@@ -91,11 +96,11 @@ class Ensemble(Problem):
         """Each sample's initial state in every step."""
         return np.concatenate([member.first_state(u) for member in self.members])
 
-    def require_finite(self, y: Array, u: Array) -> None:
-        """Refuse a user's expression that is not finite at this point."""
+    def require_finite(self, u: Array) -> None:
+        """Refuse a user's expression that is not finite at the initial state."""
         with self.partition.everyone.together():
-            for member, own in self.split(y):
-                member.require_finite(own, u)
+            for member in self.members:
+                member.require_finite(u)
 
     def constraint(self, y: Array, u: Array) -> Array:
         """The residuals of the samples' state equations."""

@@ -1,27 +1,41 @@
 """One nonlinear form on a chunk of steps: its value and the matrices of its derivatives."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from spacetime.arrays import Array, Matrix
-from spacetime.case.derivative import derivative
-from spacetime.case.expression import STATE, Expression, Node
+from spacetime.case.derivative import derivative, merged
+from spacetime.case.expression import STATE, Node, evaluate_all
 from spacetime.errors import InputError
-from spacetime.fem.pointwise import Pair, PointwiseAssembler
+from spacetime.fem import pointwise
 from spacetime.fem.sampling import Basis
-from spacetime.kernels.matrices import BatchedMatrix
 from spacetime.model.forms import Form, is_zero, product, total, variable
 
-# The values of a form's variables at its points, each ``[point, lane]`` or broadcast to that.
-Values = Mapping[str, Array]
 
+@dataclass(frozen=True)
+class Values:
+    """What a form depends on in a chunk of steps. It is evaluated a block of pieces at a time."""
 
-def _evaluate(node: Node, values: Values, points: int) -> Array:
-    """``[point, lane]``, with a single lane if the steps do not differ."""
-    given = {name: values[name] for name in node.variables} | {"": np.broadcast_to(0, (points, 1))}
-    return Expression("", node).evaluate(given)
+    weights: Array
+    times: Array
+    data: Mapping[str, Array]  # [piece, point, lane]
+    fields: Mapping[str, tuple[Basis, Array]]  # with [dof, lane]
+
+    def evaluate(self, nodes: list[Node]) -> Iterator[tuple[slice, list[Any]]]:
+        """Each block, and the values of some expressions at its points."""
+        names = frozenset().union(*(node.variables for node in nodes))
+        for block in pointwise.blocks(self.weights, len(self.times)):
+            given = {"t": self.times} | {
+                name: self.data[name][block] for name in names & self.data.keys()
+            }
+            for name in names & self.fields.keys():
+                basis, field = self.fields[name]
+                given[name] = pointwise.sample(basis, block, field)
+            yield block, evaluate_all(nodes, given)
 
 
 class Derivative:
@@ -31,27 +45,35 @@ class Derivative:
         self, form: Form, nodes: Mapping[tuple[str, str], Node], rows: Array, columns: Array
     ) -> None:
         self._form = form
-        self.nodes = {pair: node for pair, node in nodes.items() if not is_zero(node)}
+        kept = {pair: node for pair, node in nodes.items() if not is_zero(node)}
+        self.nodes = dict(zip(kept, merged(kept.values()), strict=True))
         self._places = rows, columns
         self.variables = frozenset().union(*(node.variables for node in self.nodes.values()))
 
     @cached_property
-    def _assembler(self) -> PointwiseAssembler:
+    def _assembler(self) -> pointwise.PointwiseAssembler:
         features = self._form.features
         pairs = [
-            Pair(features[a].basis, features[a].offset, features[b].basis, features[b].offset)
+            pointwise.Pair(
+                features[a].basis, features[a].offset, features[b].basis, features[b].offset
+            )
             for a, b in self.nodes
         ]
-        return PointwiseAssembler(self._form.rule.weights, pairs, *self._places)
+        return pointwise.PointwiseAssembler(pairs, *self._places)
 
     def matrices(self, values: Values, scale: float, is_optional: bool = False) -> list[Matrix]:
         """A matrix for each lane, or one for all. Optional ones count as 0 where not finite."""
-        points = self._form.rule.weights.size
-        coefficients = [scale * _evaluate(node, values, points) for node in self.nodes.values()]
-        if is_optional:
-            coefficients = [np.nan_to_num(c, posinf=0, neginf=0) for c in coefficients]
-        lanes = max(c.shape[1] for c in coefficients)
-        return self._assembler.matrices([np.broadcast_to(c, (points, lanes)) for c in coefficients])
+        entries = None
+        for block, coefficients in values.evaluate(list(self.nodes.values())):
+            if is_optional:
+                coefficients = [np.nan_to_num(c, posinf=0, neginf=0) for c in coefficients]
+            if entries is None:
+                entries = self._assembler.zeros(
+                    max(np.atleast_1d(c).shape[-1] for c in coefficients)
+                )
+            self._assembler.add(block, scale * values.weights[block], coefficients, entries)
+        assert entries is not None
+        return self._assembler.matrices(entries)
 
 
 class FormEvaluator:
@@ -60,57 +82,74 @@ class FormEvaluator:
     def __init__(self, form: Form, free: Array) -> None:
         self.form = form
         self._free = free
-        self._points = form.rule.weights.size
-        self._sampling: dict[Basis, BatchedMatrix] = {}
-        self._integration: dict[Basis, BatchedMatrix] = {}
         self.states = [name for name, feature in form.features.items() if not feature.control]
-        coordinates = form.rule.points.reshape(self._points, -1)
-        self._lasting = {"xyz"[a]: coordinates[:, [a]] for a in range(coordinates.shape[1])}
+        points = form.rule.points
+        self._lasting = {"xyz"[a]: points[..., a, None] for a in range(points.shape[-1])}
         for name in form.data.keys() - form.timed:
-            self._lasting[name] = form.data[name](0.0).reshape(-1, 1)
+            self._lasting[name] = form.data[name](0.0)[..., None]
+        self._tests = dict(zip(form.tests, merged(form.tests.values()), strict=True))
         self._used = frozenset().union(*(node.variables for node in form.tests.values()))
 
-    def _sample(self, name: str, field: Array) -> Array:
+    def _field(self, name: str, field: Array) -> tuple[Basis, Array]:
         feature = self.form.features[name]
-        basis = feature.basis
-        if basis not in self._sampling:
-            self._sampling[basis] = BatchedMatrix(basis.matrix, np.float64)
-        return self._sampling[basis] @ field[feature.offset :][: basis.size]
+        own = field[feature.offset :][: feature.basis.size]
+        return feature.basis, np.require(own, np.float64, ["C", "W"])
 
-    def values(self, y: Array, designs: Mapping[str, Array], times: Array) -> dict[str, Array]:
+    def values(self, y: Array, designs: Mapping[str, Array], times: Array) -> Values:
         """Everything that the form depends on, for the states and designs of some times."""
-        values = self._lasting | {"t": times}
-        for name in self._used & self.form.features.keys():
-            control = self.form.features[name].control
-            values[name] = self._sample(name, designs[control] if control else y)
-        for name in self._used & self.form.timed - {"t"}:
-            values[name] = np.column_stack([self.form.data[name](t).ravel() for t in times])
-        return values
+        form = self.form
+        fields = {
+            name: self._field(name, designs[feature.control] if feature.control else y)
+            for name, feature in form.features.items()
+        }
+        timed = {
+            name: np.stack([form.data[name](t) for t in times], axis=-1)
+            for name in self._used & form.timed - {"t"}
+        }
+        return Values(form.rule.weights, times, self._lasting | timed, fields)
+
+    def _add(self, tests: Mapping[str, Node], values: Values, scale: float, out: Array) -> None:
+        for block, integrands in values.evaluate(list(tests.values())):
+            weights = scale * values.weights[block]
+            for name, integrand in zip(tests, integrands, strict=True):
+                feature = self.form.features[name]
+                pointwise.integrate(feature.basis, block, weights, integrand, out[feature.offset :])
 
     def add_value(self, values: Values, scale: float, out: Array) -> None:
         """Add ``scale`` times the form to a field."""
-        for name, node in self.form.tests.items():
-            feature = self.form.features[name]
-            basis = feature.basis
-            if basis not in self._integration:
-                matrix = self.form.rule.integration(basis)
-                self._integration[basis] = BatchedMatrix(matrix, np.float64)
-            integrand = _evaluate(node, values, self._points)
-            out[feature.offset :][: basis.size] += scale * (self._integration[basis] @ integrand)
+        self._add(self._tests, values, scale, out)
+
+    @cached_property
+    def _products(self) -> dict[bool, dict[str, Node]]:
+        """The integrands of the derivative by the state, or of its transpose, times a field."""
+        found = {}
+        for forward in (True, False):
+            terms: dict[str, list[Node]] = {}
+            for pair, node in self.by_state.nodes.items():
+                test, trial = pair if forward else pair[::-1]
+                terms.setdefault(test, []).append(product(node, variable(f"adjoint {trial}")))
+            found[forward] = dict(zip(terms, merged(map(total, terms.values())), strict=True))
+        return found
+
+    def add_product(
+        self, values: Values, x: Array, forward: bool, scale: float, out: Array
+    ) -> None:
+        """Add ``scale`` times the derivative by the state, or its transpose, times x to a field."""
+        self._add(self._products[forward], self.with_adjoint(values, x), scale, out)
 
     def require_finite(self, values: Values) -> None:
         """Refuse a user's expression that, or whose derivative, is not finite for these values."""
         for expression in self.form.given:
-            slope = derivative(expression.root, STATE)
-            for node, what in ((expression.root, ""), (slope, "the derivative of ")):
-                is_finite = np.isfinite(_evaluate(node, values, self._points))
-                if not is_finite.all():
-                    first = np.unravel_index(np.argmin(is_finite), is_finite.shape)
-                    state = f", s = {values[STATE][first]:.6g}" if STATE in values else ""
-                    raise InputError(
-                        f"{expression.key}: {what}{expression.typed!r} is not finite at the "
-                        f"start{state}; give problem.initial a value at which it is"
-                    )
+            nodes = [variable(STATE), expression.root, derivative(expression.root, STATE)]
+            for _, found in values.evaluate(nodes):
+                states, *results = np.broadcast_arrays(*found)
+                for result, what in zip(results, ("", "the derivative of "), strict=True):
+                    if not np.isfinite(result).all():
+                        state = states.flat[np.argmin(np.isfinite(result))]
+                        raise InputError(
+                            f"{expression.key}: {what}{expression.typed!r} is not finite at the "
+                            f"start, s = {state:.6g}; give problem.initial a value at which it is"
+                        )
 
     def first_derivative(
         self, names: list[str], columns: Array, keep: Callable[[str, str], bool] | None = None
@@ -149,7 +188,7 @@ class FormEvaluator:
         reaction = self.by_state.nodes.get((STATE, STATE))
         if reaction is None or self.form.is_inertial or self.form.rule.normal_slope:
             return 0.0
-        return max(0.0, -float(_evaluate(reaction, values, self._points).min()))
+        return max(0.0, *(-float(np.min(found)) for _, (found,) in values.evaluate([reaction])))
 
     def second_derivative(
         self, first: list[str], rows: Array, second: list[str], columns: Array
@@ -171,5 +210,6 @@ class FormEvaluator:
         return [name for name, feature in self.form.features.items() if feature.control == control]
 
     def with_adjoint(self, values: Values, q: Array) -> Values:
-        """The values that ``curvature`` needs."""
-        return {**values, **{f"adjoint {name}": self._sample(name, q) for name in self.form.tests}}
+        """The values with a second field, as ``curvature`` needs them."""
+        more = {f"adjoint {name}": self._field(name, q) for name in self.states}
+        return replace(values, fields={**values.fields, **more})

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.kkt.blocks import Block, ChunkProduct, Sampled, Stepwise, Weighted
+from spacetime.kkt.blocks import Block, ChunkProduct, Sampled, SparseBlock, Stepwise, Weighted
 from spacetime.kkt.control_inverse import RateInverse, RowInverse
 from spacetime.kkt.control_space import Part
 from spacetime.kkt.coupling import Coupling, Gain
@@ -36,7 +36,7 @@ class Linearization:
         self.problem = problem
         self.partition = problem.partition
         self.state: StateOperator = problem.state
-        self.curvature: list[Block] = []
+        self.curvature: list[SparseBlock] = []
         self.design_curvature: DesignCurvature | None = None
         self.barrier: Sampled | None = None
         self.fluxes: Fluxes = {}
@@ -98,7 +98,7 @@ class Linearization:
         other.barrier = barrier
         return other
 
-    def _with(self, curvature: list[Block]) -> "Linearization":
+    def _with(self, curvature: list[SparseBlock]) -> "Linearization":
         other = copy.copy(self)
         vars(other).pop("_curvature_products", None)
         other.curvature = curvature
@@ -168,7 +168,7 @@ class Elimination:
             if variation and part.control.variation:
                 return variation.inverse(part, shift)
             if part.rate_weight:
-                return RateInverse(part, self._problem.partition.comm, shift, self._accuracy(part))
+                return RateInverse(part, self._problem.partition, shift, self._accuracy(part))
             return RowInverse(part, part.rows, shift, self._accuracy(part))
 
         if part not in self._inverses:
@@ -195,8 +195,10 @@ class Elimination:
         R = part.control.hessian
         lumped = R.diagonal() * R.sum() / R.diagonal().sum()
         weights = 1 / (np.outer(part.weights[steps.start : steps.stop], lumped) + shift)
-        loads = self._coupling(part).series[0].T.tocsr()
-        return Sampled(self._problem.state, loads, weights, steps.start).rounded()
+        loads = self._problem.state.shared(
+            ("loads", part), lambda: self._coupling(part).series[0].T.tocsr(), True
+        )
+        return Sampled(self._problem.state, loads, weights, steps.start)
 
     def _coupled_gain(self, part: Part) -> Coupled:
         def apply(q: Array) -> Array:
@@ -207,10 +209,8 @@ class Elimination:
 
         return apply
 
-    def _nodal(self, part: Part, shift: Array | None, first: int) -> NodalGain | None:
+    def _nodal(self, part: Part, shift: Array | None, first: int) -> NodalGain:
         control = part.control
-        if not control.is_plain:
-            return None
         openness = None
         if shift is not None:
             equation = self._problem.model.equation
@@ -220,8 +220,42 @@ class Elimination:
             openness = openness[:, equation.free]
         return NodalGain(self._sparse_gain(part), control.kind == "distributed", openness)
 
-    def system(self) -> KKTSystem:
-        """What remains for state and adjoint."""
+    def _gains(
+        self, part: Part, is_sparse: bool
+    ) -> tuple[Block | Coupled, Block | None, NodalGain | None]:
+        """A control's part of G, that of the local system if it has one, and its nodes."""
+        control = part.control
+        if control.is_static or control.kind == "coefficient":
+            return self._coupled_gain(part), None, None
+        shift = self._shift_of(part)
+        wide = part.rows
+        if shift is not None:
+            wide, shift = widened_steps(self._problem.partition, shift)
+        coupling = self._coupling(part)
+        exact: Block | Coupled = Gain(coupling, shift, wide.start, self._accuracy(part))
+        local: Block = Gain(coupling, shift, wide.start, _IN_PRECONDITIONER)
+        if control.region_mass is not None and (is_sparse or control.is_plain):
+            if shift is None:
+                local = self._sparse_gain(part)
+            elif is_sparse:
+                local = self._lumped_gain(part, shift, wide)
+            elif self.linearization.barrier:
+                local = self._lumped_gain(part, shift, wide).rounded()
+        if control.rate_cost:
+            exact = self._coupled_gain(part)
+        elif control.is_plain and shift is None:
+            exact = local
+        is_nodal = control.region_mass is not None and (
+            shift is None if is_sparse else control.is_plain
+        )
+        return exact, local, self._nodal(part, shift, wide.start) if is_nodal else None
+
+    def system(self, is_sparse: bool = False) -> KKTSystem:
+        """What remains for state and adjoint.
+
+        If ``is_sparse``, the local system leaves the costs of gradients and rates out, and all its
+        blocks are sparse matrices.
+        """
         problem = self._problem
         state = self.linearization.state
         observations = problem.observations + self.linearization.curvature
@@ -233,28 +267,14 @@ class Elimination:
             local.observations[observations.index(barrier)] = local.barrier
         exact.coupled_observations = [_sensor_product(readings) for readings in problem.readings]
         for part in problem.controls.parts:
-            control = part.control
-            if control.is_static or control.rate_cost or control.kind == "coefficient":
-                exact.coupled_gains.append(self._coupled_gain(part))
-                continue
-            shift = self._shift_of(part)
-            wide = part.rows
-            if shift is not None:
-                wide, shift = widened_steps(problem.partition, shift)
-            if control.is_plain and shift is None:
-                exact.gains.append(self._sparse_gain(part))
-                local.gains.append(exact.gains[-1])
-            elif control.is_plain and shift is not None and barrier:
-                coupling = self._coupling(part)
-                exact.gains.append(Gain(coupling, shift, wide.start, self._accuracy(part)))
-                local.gains.append(self._lumped_gain(part, shift, wide))
+            gain, nearby, nodal = self._gains(part, is_sparse)
+            if callable(gain):
+                exact.coupled_gains.append(gain)
             else:
-                for system, accuracy in (
-                    (exact, self._accuracy(part)),
-                    (local, _IN_PRECONDITIONER),
-                ):
-                    system.gains.append(Gain(self._coupling(part), shift, wide.start, accuracy))
-            local.nodal = self._nodal(part, shift, wide.start) if len(local.gains) == 1 else None
+                exact.gains.append(gain)
+            if nearby:
+                local.gains.append(nearby)
+                local.nodal = nodal if len(local.gains) == 1 else None
         exact.gain_diagonal = local.gain_diagonal = problem.gain_diagonal
         is_same = exact.gains == local.gains and not (
             problem.readings or exact.coupled_gains or barrier

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
-from spacetime.kernels.lanes import clear_padding, unpack
+from spacetime.kernels.lanes import LANES, clear_padding, lane_steps, unpack
 from spacetime.kkt.control_space import ControlSpace, Part
 from spacetime.kkt.coupling import Coupling
 from spacetime.kkt.design_curvature import DesignCurvature
@@ -29,19 +29,17 @@ class _Stage:
     lag: int = 0
 
 
-class _Window:
-    """States and designs on a rank's steps, with their overlap and two more on each side."""
+class Trajectory:
+    """States ``[step, own free dof]`` and designs ``[step, dof]``, from the step ``first`` on."""
 
-    def __init__(self, forms: "Forms", y: Array, u: Array) -> None:
+    def __init__(
+        self, forms: "Forms", first: int, y: Array, initial: Array, designs: dict[str, Array]
+    ) -> None:
         self._forms = forms
-        self._steps, self._y = forms.widened(y)
-        self._initial = forms.initial_state(u)
-        self._designs = {}
-        for part in forms.designs:
-            values = part.by_row(u)
-            if not part.control.is_static:
-                values = widened_steps(forms.partition, values, extra=2)[1]
-            self._designs[str(part.control.name)] = values
+        self._first = first
+        self._y = y
+        self._initial = initial
+        self._designs = designs
 
     def state(self, steps: Array) -> Array:
         """``[dof, lane]`` on all dofs. Step -1 is the initial state."""
@@ -49,7 +47,7 @@ class _Window:
         equation = state.equation
         whole = np.zeros((equation.size, len(steps)))
         known = np.maximum(steps, 0)
-        whole[equation.free] = state.layout.gather(self._y[known - self._steps.start].T)
+        whole[equation.free] = state.layout.gather(self._y[np.maximum(known - self._first, 0)].T)
         if equation.fixed_values:
             whole[equation.fixed] = equation.fixed_values(state.grid.state_times(known))
         whole[:, steps < 0] = self._initial[:, None]
@@ -60,7 +58,7 @@ class _Window:
         parts = (stage.now, steps), (stage.earlier, steps - 1)
         y = sum(factor * self.state(which) for factor, which in parts if factor)
         designs = {
-            name: (rows if len(rows) == 1 else rows[steps - self._steps.start]).T
+            name: (rows if len(rows) == 1 else rows[steps - self._first]).T
             for name, rows in self._designs.items()
         }
         grid = self._forms.state.grid
@@ -94,33 +92,95 @@ class Forms:
         self._derivatives: dict[Hashable, Derivative] = {}
 
     def widened(self, field: Array) -> tuple[range, Array]:
-        """A field as ``[step, own free dof]`` on the steps of a window."""
+        """A field as ``[step, own free dof]`` on the steps that the derivatives read."""
         return widened_steps(self.partition, unpack(field, len(self.partition.owned)), extra=2)
 
-    def initial_state(self, u: Array) -> Array:
-        """The state at t = 0 on all dofs, with the controls that act on it."""
-        return initial_state(self.state, self._controls, u)
+    def _trajectory(self, y: Array, u: Array) -> Trajectory:
+        """On this rank's steps, with their overlap and two more on each side."""
+        steps, states = self.widened(y)
+        designs = {}
+        for part in self.designs:
+            values = part.by_row(u)
+            if not part.control.is_static:
+                values = widened_steps(self.partition, values, extra=2)[1]
+            designs[str(part.control.name)] = values
+        initial = initial_state(self.state, self._controls, u)
+        return Trajectory(self, steps.start, states, initial, designs)
+
+    def local(self, first: int, states: Array, u: Array) -> Trajectory:
+        """Some of this rank's steps from ``first`` on, of which that one needs no design."""
+        designs = {}
+        for part in self.designs:
+            rows = np.maximum(first + np.arange(len(states)) - part.rows.start, 0)
+            chunks, lanes = np.divmod(rows[:1] * 0 if part.control.is_static else rows, part.lanes)
+            designs[str(part.control.name)] = part.view(u)[chunks, :, lanes]
+        return Trajectory(
+            self, first, states, initial_state(self.state, self._controls, u), designs
+        )
+
+    @property
+    def reads_earlier(self) -> bool:
+        """Whether a step's forms depend on the state of the step before."""
+        return any(stage.earlier for stage in self._stages)
+
+    def values(self, trajectory: Trajectory, steps: Array) -> list[Values]:
+        """What each stage depends on in one chunk. Collective over the ranks of a slab alone."""
+        return [trajectory.values(stage, steps) for stage in self._stages]
+
+    def _scaled(self, whole: Array) -> Array:
+        return self.state.s * whole[self.state.equation.own_free]
+
+    def _whole(self, x: Array) -> Array:
+        whole = np.zeros((self.state.equation.size, x.shape[1]))
+        whole[self.state.equation.free] = self.state.layout.gather(x)
+        return whole
+
+    def value(self, values: list[Values]) -> Array:
+        """What the forms add to the residual in the chunk of these values."""
+        whole = np.zeros((self.state.equation.size, len(values[0].times)))
+        for stage, given in zip(self._stages, values, strict=True):
+            stage.evaluator.add_value(given, stage.weight, whole)
+        return self._in_equations(self._scaled(whole))
+
+    def _in_equations(self, x: Array) -> Array:
+        is_all = self._has_equation.all()
+        return x if is_all else x * self._has_equation[self.state.layout.own, None]
+
+    def product(self, values: list[Values], x: Array) -> Array:
+        """Their derivative by the states of a chunk, times a change of those."""
+        given = self._whole(x)
+        image = np.zeros_like(given)
+        for stage, own in zip(self._stages, values, strict=True):
+            change = given if stage.now == 1 else stage.now * given
+            if stage.earlier:
+                change = change + stage.earlier * np.pad(given[:, :-1], [(0, 0), (1, 0)])
+            stage.evaluator.add_product(own, change, True, stage.weight, image)
+        return self._in_equations(self._scaled(image))
+
+    def transposed_product(self, values: list[Values], q: Array) -> tuple[Array, Array]:
+        """The transpose of ``product``, and the same for the step before the chunk."""
+        given = self._whole(self._in_equations(q))
+        image = np.zeros((len(given), q.shape[1] + 1))
+        for stage, own in zip(self._stages, values, strict=True):
+            part = np.zeros_like(given)
+            stage.evaluator.add_product(own, given, False, stage.weight, part)
+            image[:, 1:] += stage.now * part
+            if stage.earlier:
+                image[:, :-1] += stage.earlier * part
+        image = self._scaled(image)
+        return image[:, 1:], image[:, 0]
 
     def add_value(self, y: Array, u: Array, out: Array) -> None:
         """Add the forms to the residual of the state equation."""
-        state = self.state
-        window = _Window(self, y, u)
-        has_equation = self._has_equation[state.layout.own, None]
-        for chunk, steps in enumerate(state.grid.chunks(self.partition.owned)):
-            whole = np.zeros((state.equation.size, len(steps)))
-            for stage in self._stages:
-                stage.evaluator.add_value(window.values(stage, steps), stage.weight, whole)
-            out[chunk] += state.s * has_equation * whole[state.equation.own_free]
+        trajectory = self._trajectory(y, u)
+        for chunk, steps in enumerate(self.state.grid.chunks(self.partition.owned)):
+            out[chunk] += self.value(self.values(trajectory, steps))
         clear_padding(out, len(self.partition.owned))
 
-    def require_finite(self, y: Array, u: Array) -> None:
-        """Refuse a user's expression that is not finite at this point."""
-        window = _Window(self, y, u)
-        chunks = self.state.grid.chunks(self.partition.owned)
-        values = [(s, window.values(s, steps)) for steps in chunks[:1] for s in self._stages]
-        with self.partition.everyone.together():
-            for stage, given in values:
-                stage.evaluator.require_finite(given)
+    def require_finite(self, values: list[Values]) -> None:
+        """Refuse a user's expression that is not finite for these values. Not collective."""
+        for stage, given in zip(self._stages, values, strict=True):
+            stage.evaluator.require_finite(given)
 
     def _varies(self, derivative: Derivative, evaluator: FormEvaluator) -> bool:
         form = evaluator.form
@@ -142,7 +202,8 @@ class Forms:
             return None
         varies = any(self._varies(derivative, s.evaluator) for s, derivative, _ in terms)
         matrices: list[Matrix] = []
-        for lanes in self.state.grid.chunks(steps if varies else steps[:1]):
+        steps = steps if varies else steps[:1]
+        for lanes in lane_steps(steps, LANES if len(steps) > 1 else 1):
             # Powers such as |s|^1.5 have no second derivative at zero, so those are optional.
             parts = [
                 derivative.matrices(values(s, lanes), self.state.s * s.weight * factor, is_second)
@@ -166,12 +227,15 @@ class Forms:
 
     def jacobian(self, y: Array, u: Array) -> Jacobian:
         """The derivative by the state, on this rank's slabs."""
-        window = _Window(self, y, u)
-        steps = self._equation_steps()
+        jacobian = self.jacobian_on(self._trajectory(y, u), self._equation_steps())
+        return replace(jacobian, growth=self.partition.everyone.max(jacobian.growth))
+
+    def jacobian_on(self, trajectory: Trajectory, steps: range) -> Jacobian:
+        """The same on some steps. Collective over the ranks of a slab alone."""
         growths = [0.0]
 
         def values(stage: _Stage, lanes: Array) -> Values:
-            given = window.values(stage, lanes)
+            given = trajectory.values(stage, lanes)
             growths.append(stage.evaluator.growth(given))
             return given
 
@@ -180,7 +244,7 @@ class Forms:
             return self._series(steps, terms, values) or Series([0 * self.state.mass])
 
         terms = [(stage, stage.evaluator.by_state, stage.earlier) for stage in self._stages]
-        earlier = self._series(steps, terms, window.values)
+        earlier = self._series(steps, terms, trajectory.values)
         diagonal = now(lambda evaluator: evaluator.by_state)
         evaluators = [stage.evaluator for stage in self._stages]
         is_flow = self.state.equation.flow is not None
@@ -189,7 +253,7 @@ class Forms:
             earlier=earlier,
             varies=any(self._varies(e.by_state, e) for e in evaluators),
             symmetric=all(evaluator.is_symmetric for evaluator in evaluators),
-            growth=0.0 if is_flow else self.partition.everyone.max(max(growths)),
+            growth=0.0 if is_flow else self.state.layout.max(max(growths)),
             for_multigrid=(lambda: now(lambda e: e.without_reaction)) if is_flow else None,
         )
 
@@ -208,7 +272,7 @@ class Forms:
 
     def couplings(self, y: Array, u: Array) -> Iterator[tuple[Part, Series]]:
         """The negated derivative by each control that the forms depend on, on the free dofs."""
-        window = _Window(self, y, u)
+        trajectory = self._trajectory(y, u)
         for part in self._controls.parts:
             steps = self.partition.owned
             if part in self.designs:
@@ -218,13 +282,13 @@ class Forms:
                 steps = range(1)
             else:
                 continue
-            if series := self._series(steps, terms, window.values):
+            if series := self._series(steps, terms, trajectory.values):
                 yield part, series
 
     def _with_adjoint(self, y: Array, u: Array, q: Array) -> "_ValuesOf":
         """The values for second derivatives. An equation beyond the last has the adjoint 0."""
         state = self.state
-        window = _Window(self, y, u)
+        trajectory = self._trajectory(y, u)
         known, adjoints = self.widened(q)
         adjoints = adjoints * self._has_equation[state.layout.own]
 
@@ -233,7 +297,7 @@ class Forms:
             whole = np.zeros((state.equation.size, len(steps)))
             own = adjoints[existing - known.start].T * (steps == existing)
             whole[state.equation.free] = state.layout.gather(own)
-            return stage.evaluator.with_adjoint(window.values(stage, existing), whole)
+            return stage.evaluator.with_adjoint(trajectory.values(stage, existing), whole)
 
         return values
 

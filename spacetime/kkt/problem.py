@@ -4,20 +4,22 @@ States y and multipliers q are fields ``[chunk, own free dof, lane]``, and u is 
 ``ControlSpace``. Methods are collective unless they say otherwise.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from spacetime.arrays import Array, Matrix
 from spacetime.backends.interface import Backend
-from spacetime.kernels.lanes import clear_padding
+from spacetime.kernels.lanes import aligned_copy, clear_padding
 from spacetime.kkt.blocks import Block, ChunkProduct, Weighted
 from spacetime.kkt.control_space import ControlSpace, Part
 from spacetime.kkt.coupling import Coupling
 from spacetime.kkt.limits import Limits
 from spacetime.kkt.nonlinear import Forms, initial_state
 from spacetime.kkt.readings import Readings
-from spacetime.kkt.rhs import add_forcing, add_targets, from_initial
+from spacetime.kkt.record import Field
+from spacetime.kkt.rhs import Data, add_data, forcing, from_initial, targets
 from spacetime.kkt.scaling import Scaling, scaling_of
 from spacetime.kkt.state import FLOAT, Series, StateOperator
 from spacetime.model.data import at_time
@@ -37,13 +39,6 @@ class Problem:
         self.scaling = scaling = scaling or scaling_of(model)
         self.state = state = StateOperator(model, backend, scaling.s)
         self.controls = ControlSpace(model, partition, scaling)
-        self.rhs = state.fields(partition.owned)
-        with partition.everyone.together():  # bad data must show before any message is sent
-            wide = partition.widened(partition.owned)
-            for step in range(max(wide.start - 1, 0), wide.stop) if state.varies else [0]:
-                state.now(step)
-            add_targets(state, scaling, partition.owned, self.rhs[0])
-            add_forcing(model, partition.owned, scaling.s, self.rhs[1])
         self.readings = [
             Readings(term, state, partition, scaling.objective)
             for term in model.terms
@@ -51,6 +46,66 @@ class Problem:
         ]
         self.limits = Limits(state, partition)
         self.forms = None if model.is_linear else Forms(state, self.controls)
+
+    @cached_property
+    def _data(self) -> tuple[Data, Data]:
+        return targets(self.state, self.scaling), forcing(self.model, self.scaling.s)
+
+    @cached_property
+    def rhs(self) -> Array:
+        """The targets' loads and the state equation's right side, on all own steps."""
+        state = self.state
+        partition = self.partition
+        rhs = state.fields(partition.owned)
+        with partition.everyone.together():  # bad data must show before any message is sent
+            wide = partition.widened(partition.owned)
+            for step in range(max(wide.start - 1, 0), wide.stop) if state.varies else [0]:
+                state.now(step)
+            for data, field in zip(self._data, rhs, strict=True):
+                add_data(data, partition.owned, field)
+        del self._data  # it holds copies of matrices
+        return rhs
+
+    def evaluate_data(self) -> Array:
+        """Make the right side now, so that faulty data show on all ranks together."""
+        return self.rhs
+
+    def steps_of(self, chunk: int) -> range:
+        """The steps in one of this rank's chunks."""
+        lanes = self.model.grid.lanes
+        return self.partition.owned[chunk * lanes :][:lanes]
+
+    def _chunk_of_data(self, field: int, chunk: int) -> Array:
+        if "rhs" in vars(self):
+            return aligned_copy(self.rhs[field, chunk], FLOAT)
+        values = self.state.field(range(1))[0]
+        self._data[field](self.steps_of(chunk), values)
+        return values
+
+    def forces(self, u: Array, chunk: int) -> Array:
+        """The state equation's right side in one chunk, with the controls. Not collective."""
+        forces = self._chunk_of_data(1, chunk)
+        for coupling in self.couplings:
+            coupling.add_to_chunk(coupling.part.view(u), chunk, forces)
+        return forces
+
+    def descent(self, y: Field) -> Callable[[int], Array]:
+        """The negated derivative of f by the state, as a function of the chunk.
+
+        There must be no initial control. The function is not collective.
+        """
+        spreaders = [r.spreader(r.weight * (r.sample(y) + r.offset)) for r in self.readings]
+
+        def of(chunk: int) -> Array:
+            out = self._chunk_of_data(0, chunk)
+            values = y[chunk]
+            for observe in self._observe:
+                observe(chunk, values, out, -1.0, out)
+            for spread in spreaders:
+                out -= spread(chunk)
+            return out
+
+        return of
 
     @cached_property
     def observations(self) -> list[Block]:
@@ -123,10 +178,19 @@ class Problem:
         clear_padding(y, len(self.partition.owned))
         return y
 
-    def require_finite(self, y: Array, u: Array) -> None:
-        """Refuse a user's expression that is not finite at this point."""
-        if self.forms:
-            self.forms.require_finite(y, u)
+    def require_finite(self, u: Array) -> None:
+        """Refuse a user's expression that is not finite at the initial state."""
+        if not self.forms:
+            return
+        lanes = self.model.grid.chunks(self.partition.owned)[0]
+        states = np.broadcast_to(
+            self.initial_state(u)[self.model.equation.own_free],
+            (len(self.steps_of(0)) + 1, self.state.layout.count),
+        )
+        with self.partition.everyone.together():
+            self.forms.require_finite(
+                self.forms.values(self.forms.local(lanes[0] - 1, states, u), lanes)
+            )
 
     @property
     def unknowns(self) -> int:

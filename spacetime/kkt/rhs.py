@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from spacetime.arrays import Array, Matrix
-from spacetime.kernels.lanes import clear_padding, step_view
+from spacetime.kernels.lanes import clear_padding
 from spacetime.kernels.matrices import BatchedMatrix
 from spacetime.kkt.scaling import Scaling
 from spacetime.kkt.state import StateOperator
@@ -52,53 +52,74 @@ def from_initial(model: Model) -> Matrix:
     return matrix if grid.theta == 1 else matrix - (1 - grid.theta) * equation.stiffness(0.0)
 
 
-def add_forcing(model: Model, steps: range, scale: float, out: Array) -> None:
-    """Add ``scale`` times the state equation's right side to ``out[chunk, free dof, lane]``."""
+# Adds its part of the right side to a chunk ``[own free dof, lane]``, given that chunk's steps.
+Data = Callable[[range, Array], None]
+
+
+def forcing(model: Model, scale: float) -> Data:
+    """``scale`` times the state equation's right side."""
     equation = model.equation
     grid = model.grid
     free = equation.own_free
     lifts, at_end = _lifts(model)
     is_pressure = free >= equation.size - equation.pressure_size
     # Each load, the weight of a step's start in it, and the first step that it is taken at.
-    loads = [(load, 1 - grid.theta, -1) for load in equation.loads]
-    loads += [(load, 1 - grid.theta, 0) for load in lifts]
-    loads += [(load, 0.0, 0) for load in at_end]
-    for load, weight, first in loads:
-        evaluate = _on_chunks(load, free)
-        for chunk, lanes in enumerate(grid.chunks(steps)):
+    loads = [(_on_chunks(load, free), 1 - grid.theta, -1) for load in equation.loads]
+    loads += [(_on_chunks(load, free), 1 - grid.theta, 0) for load in lifts]
+    loads += [(_on_chunks(load, free), 0.0, 0) for load in at_end]
+
+    def add(steps: range, out: Array) -> None:
+        (lanes,) = grid.chunks(steps)
+        for evaluate, weight, first in loads:
             values = evaluate(grid.state_times(lanes))
             if weight:
                 earlier = evaluate(grid.state_times(np.maximum(lanes - 1, first))) * (lanes > first)
                 earlier[is_pressure] = values[is_pressure]  # the constraint holds at the end alone
                 values += weight * (earlier - values)
-            out[chunk] += scale * values
-    if steps.start == 0 and model.initial and not grid.is_steady:
-        out[0, :, 0] += scale * (from_initial(model) @ model.at(model.initial, 0.0))[free]
-    if loads:
-        clear_padding(out, len(steps))
+            out += scale * values
+        if steps.start == 0 and model.initial and not grid.is_steady:
+            out[:, 0] += scale * (from_initial(model) @ model.at(model.initial, 0.0))[free]
+        if loads:
+            clear_padding(out[None], len(steps))
+
+    return add
 
 
-def add_targets(state: StateOperator, scaling: Scaling, steps: range, out: Array) -> None:
-    """Add Q times the targets of the field terms, less the Dirichlet values, to a field."""
+def targets(state: StateOperator, scaling: Scaling) -> Data:
+    """Q times the targets of the field terms, less the Dirichlet values."""
     model = state.model
     equation = model.equation
     grid = model.grid
     fixed_values = equation.fixed_values
-    for term in model.field_terms:
-        if term.weights.any() and (term.target or fixed_values):
-            observe = BatchedMatrix(term.matrix[equation.own_free], np.float64)
-            weights = state.in_lanes(term.weights / scaling.objective, steps)
-            for chunk, times in enumerate(grid.state_times(grid.chunks(steps))):
-                if term.target:
-                    wanted = np.array(term.target(times), order="C")
-                else:
-                    wanted = np.zeros((equation.size, grid.lanes))
-                if fixed_values:
-                    wanted[equation.fixed] -= fixed_values(times)
-                observe.apply(wanted, out[chunk], weights[chunk], out[chunk])
-        if term.terminal_weight and steps.stop == grid.steps:
-            last = model.at(term.terminal_target, grid.end)
+    tracked = [
+        (term, BatchedMatrix(term.matrix[equation.own_free], np.float64))
+        for term in model.field_terms
+        if term.weights.any() and (term.target or fixed_values)
+    ]
+
+    def add(steps: range, out: Array) -> None:
+        times = grid.state_times(grid.chunks(steps)[0])
+        for term, observe in tracked:
+            if term.target:
+                wanted = np.array(term.target(times), order="C")
+            else:
+                wanted = np.zeros((equation.size, grid.lanes))
             if fixed_values:
-                last[equation.fixed] -= model.at(fixed_values, grid.end)
-            weight = term.terminal_weight / scaling.objective
-            step_view(out, len(steps) - 1)[...] += weight * (term.matrix @ last)[equation.own_free]
+                wanted[equation.fixed] -= fixed_values(times)
+            observe.apply(wanted, out, state.in_lanes(term.weights / scaling.objective, steps), out)
+        for term in model.field_terms:
+            if term.terminal_weight and steps.stop == grid.steps:
+                last = model.at(term.terminal_target, grid.end)
+                if fixed_values:
+                    last[equation.fixed] -= model.at(fixed_values, grid.end)
+                weight = term.terminal_weight / scaling.objective
+                out[:, len(steps) - 1] += weight * (term.matrix @ last)[equation.own_free]
+
+    return add
+
+
+def add_data(data: Data, steps: range, out: Array) -> None:
+    """Add some data to a field ``[chunk, own free dof, lane]`` on a run of steps."""
+    lanes = out.shape[2]
+    for chunk, values in enumerate(out):
+        data(steps[chunk * lanes :][:lanes], values)

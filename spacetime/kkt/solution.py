@@ -12,6 +12,7 @@ from spacetime.kernels.matrices import BatchedMatrix
 from spacetime.kkt.control_space import Part
 from spacetime.kkt.ensemble import Ensemble
 from spacetime.kkt.problem import Problem
+from spacetime.kkt.record import Field, split
 from spacetime.model.model import Model
 from spacetime.model.term import FieldTerm
 
@@ -34,10 +35,10 @@ class Solution:
     """A rank's part of an iterate. Without u, the controls follow from the adjoint."""
 
     problem: Problem
-    y: Array
-    q: Array | None
+    y: Field
+    q: Field | None
     u: Array | None
-    multipliers: Array | None = None  # of the limits, as a field: the upper one less the lower
+    multipliers: Field | None = None  # of the limits: the upper one less the lower
 
     @property
     def model(self) -> Model:
@@ -60,7 +61,7 @@ class Solution:
             return [(1.0, self)]
         count = len(problem.members)
         y, q, multipliers = (
-            [None] * count if field is None else np.split(field, count)
+            [None] * count if field is None else split(field, count)
             for field in (self.y, self.q, self.multipliers)
         )
         parts = zip(problem.members, y, q, [self.u] * count, multipliers, strict=True)
@@ -237,3 +238,8 @@ def evaluate_objective(
         cost = problem.scaling.objective * problem.controls.cost(solution.u)
     misses_by_term = [rms[id(term)] for term in model.terms]
     return Objective(float(tracking), float(terminal), float(cost), misses_by_term)
+
+
+def scaled_objective(problem: Problem, y: Field, u: Array) -> float:
+    """f at a point. Collective."""
+    return evaluate_objective(Solution(problem, y, None, u)).total / problem.scaling.objective

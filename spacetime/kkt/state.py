@@ -1,5 +1,6 @@
 """E: the derivative of the state equation by the state, on the free dofs and times s."""
 
+import copy
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,6 +14,7 @@ from spacetime.backends.interface import Backend, Product, Stepping
 from spacetime.kernels.lanes import chunk_count, clear_padding, in_lanes, pack, step_view, zeros
 from spacetime.kernels.matrices import BatchedSteps
 from spacetime.kernels.steps import StepMatrices, in_time_order
+from spacetime.kkt.record import Record
 from spacetime.kkt.scaling import slowest_rate
 from spacetime.model.model import Model
 from spacetime.parallel.layout import Layout
@@ -102,13 +104,32 @@ class StateOperator:
 
     def linearised(self, jacobian: Jacobian) -> "StateOperator":
         """This linear operator with the derivative of the nonlinear forms added."""
-        other = object.__new__(StateOperator)
-        vars(other).update(vars(self), jacobian=jacobian, _steps={}, _made={})
+        other = copy.copy(self)
+        vars(other).update(jacobian=jacobian, _steps={}, _made={})
         other.varies = self.varies or jacobian.varies
         other.symmetric = self.symmetric and jacobian.symmetric
         # Within a step the time derivative keeps the operator definite, up to its own rate.
         damping = self.equation.scales.capacity * self.grid.rate / 2
         other.growth = self.growth + max(jacobian.growth - damping, 0)
+        return other
+
+    def apart(self) -> "StateOperator":
+        """This linear operator, with matrices for the steps that last only as long as it does."""
+        other = copy.copy(self)
+        other._steps = other._linear_steps = {}
+        other._made = {}
+        return other
+
+    def frozen(
+        self, now: Matrix, before: Matrix | None = None, symmetric: bool | None = None
+    ) -> "StateOperator":
+        """An operator on the same dofs with these blocks in step 0, which stands for all."""
+        other = self.apart()
+        other.jacobian = None
+        other.varies = False
+        other.symmetric = self.symmetric if symmetric is None else symmetric
+        other._steps["linear now", 0] = now
+        other._steps["linear before", 0] = sp.csr_matrix(now.shape) if before is None else before
         return other
 
     def shared(self, key: Hashable, make: Callable[[], Made], lasting: bool = False) -> Made:
@@ -131,7 +152,7 @@ class StateOperator:
         return None if constraint is None else self.on_free(constraint)
 
     def _linear(self, name: str, step: int, make: Callable[[float], Matrix]) -> Matrix:
-        step = step if self.equation.varies else 0
+        step = step if self.equation.varies and self.varies else 0
         if (name, step) not in self._linear_steps:
             self._linear_steps[name, step] = make(self.grid.time_of(step))
         return self._linear_steps[name, step]
@@ -268,6 +289,10 @@ class StateOperator:
         lanes = self.grid.lanes
         return zeros((2, chunk_count(len(steps), lanes), self.layout.count, lanes), dtype)
 
+    def record(self, steps: range) -> Record:
+        """The same as ``field``, outside the memory."""
+        return Record(chunk_count(len(steps), self.grid.lanes), self.layout.count, self.grid.lanes)
+
     def scratch(self, name: str, dtype: np.dtype = FLOAT) -> Array:
         """One chunk of one field, shared by all who ask for that name."""
         return self.shared((name, dtype), lambda: self.field(range(1), dtype)[0], lasting=True)
@@ -302,6 +327,16 @@ class StateOperator:
             B = self.s * self.constraint[split:, :split]
             diagonal[split:] = B.multiply(B) @ (1 / diagonal[:split])
         return 1 / np.where(diagonal > 0, diagonal, diagonal.max())[layout.own]
+
+    def error_weights(self, step: int) -> Array:
+        """For the L2 norm of a change, with a pressure counted by the velocity that it drives."""
+        count = self.field_layout.count
+        weights = self.volumes.copy()
+        if self.field_size < self.size:
+            diagonal = 1 / self.residual_weights(step, 0.0)
+            ratio = self.layout.sum(weights.sum()) / self.layout.sum(diagonal[:count].sum())
+            weights[count:] = ratio * diagonal[count:]
+        return weights / self.layout.max(weights.max(initial=0))
 
     def condition_number(self, step: int, shift: float = 1.0) -> float:
         """Roughly that of one diagonal block with ``shift`` times the mass matrix added."""

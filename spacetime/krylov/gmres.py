@@ -25,7 +25,7 @@ V = TypeVar("V", bound=Vector)
 
 def gmres(
     apply: Callable[[V], V],
-    precondition: Callable[[V], V],
+    precondition: Callable[[V], V] | None,
     dot: Callable[[V, V], float],
     b: V,
     goal: float | Callable[[V], float],
@@ -35,7 +35,8 @@ def gmres(
     """Solve ``apply(x) = b`` from zero, with a right preconditioner that may vary.
 
     Stops when the norm of the true residual is at most ``goal``, which may be a function of the
-    iterate. Returns the solution, the iterations and whether the goal was met.
+    iterate. Without a preconditioner, the recurrence's residual is trusted. Returns the solution,
+    the iterations and whether the goal was met.
     """
     x = 0.0 * b
     residual = b
@@ -52,7 +53,7 @@ def gmres(
         hessenberg = np.zeros((restart + 1, restart))
         start = x
         for column in range(min(restart, max_iterations - iterations)):
-            directions.append(precondition(basis[-1]))
+            directions.append(precondition(basis[-1]) if precondition else basis[-1])
             image = apply(directions[-1])
             iterations += 1
             for row, vector in enumerate(basis):
@@ -73,6 +74,8 @@ def gmres(
                 break
             basis.append((1 / new_length) * image)
         x = _combined(start, weights, directions)
+        if precondition is None and (remaining <= wanted or iterations >= max_iterations):
+            return x, iterations, remaining <= wanted
         residual = b - apply(x)
 
 

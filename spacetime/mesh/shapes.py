@@ -59,6 +59,8 @@ class Shape:
     def quadrature(self, order: int) -> tuple[Array, Array]:
         """Return points and positive weights that integrate polynomials of degree ``order``."""
         points, weights = get_quadrature(self.elements[0].refdom, max(order, 2))
+        if order < 2 and self.is_simplex:  # the centroid will do
+            return (points @ weights)[None] / weights.sum(), weights.sum(keepdims=True)
         return (points.T, weights) if weights.min() > 0 else self.quadrature(order + 1)
 
     def facet_quadrature(self, order: int) -> tuple[Array, Array, Array]:

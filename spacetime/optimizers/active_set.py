@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.optimizers.quadratic import Observer, QuadraticProgram
+from spacetime.optimizers.quadratic import Observer, Program
 from spacetime.solver.steps import Step
 
 _FORCING = 1e-3  # of a linear solve while the active set still changes
@@ -27,7 +27,7 @@ class ActiveSet:
     slopes: Array
 
 
-def active_set(program: QuadraticProgram, step: Step, residual: Step) -> ActiveSet:
+def active_set(program: Program, step: Step, residual: Step) -> ActiveSet:
     """The controls that a diagonally scaled gradient step would take to a bound, or to zero."""
     controls = program.controls
     lower, upper = program.bounds()
@@ -45,7 +45,7 @@ def active_set(program: QuadraticProgram, step: Step, residual: Step) -> ActiveS
 
 
 def solve_by_active_sets(
-    program: QuadraticProgram, step: Step, rtol: float, observe: Observer
+    program: Program, step: Step, rtol: float, observe: Observer
 ) -> float | None:
     """Improve ``step`` in place. Returns its estimated error, or None if the sets do not
     settle or a limit is violated.
@@ -64,12 +64,10 @@ def solve_by_active_sets(
     fewest = np.inf
     setbacks = 0
     while True:
-        solver = program.solvers(
-            program.linearization,
-            np.where(held.is_held, np.inf, 0) if count(held.is_held) else None,
-        )
+        solver = program.solver(np.where(held.is_held, np.inf, 0) if count(held.is_held) else None)
         earlier = step.copy()
         step.u[held.is_held] = held.values[held.is_held]
+        program.settle(step)
         residual = program.residual(step)
         forcing = _FORCING
         error = np.inf
@@ -102,3 +100,4 @@ def solve_by_active_sets(
             return None
         fewest = min(fewest, changed)
         held = following
+        del solver  # its factors would add to the peak

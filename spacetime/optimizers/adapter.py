@@ -13,7 +13,6 @@ import numpy as np
 from spacetime.arrays import Array
 from spacetime.case.schema import Solver
 from spacetime.kkt import linearization
-from spacetime.kkt.accuracy import StepGauge
 from spacetime.kkt.problem import Problem
 from spacetime.kkt.solution import Solution, evaluate_objective
 from spacetime.kkt.variation import exact_fluxes
@@ -21,10 +20,11 @@ from spacetime.optimizers.driver import first_iterate, optimize
 from spacetime.optimizers.method import Method
 from spacetime.optimizers.point import Point, parts
 from spacetime.optimizers.problem import ConstrainedProblem, Linearization
-from spacetime.preconditioners.state_solver import suits_factors
 from spacetime.preconditioners.sweeps import SingularState, Sweeps, parallel_sweep
 from spacetime.solver.convergence import Convergence, Monitor
-from spacetime.solver.simulation import simulate
+from spacetime.solver.steps import Step
+from spacetime.stepping.march import March
+from spacetime.stepping.state_solver import suits_factors
 
 _START_RTOL = 1e-10
 _EXACT_RTOL = 1e-9
@@ -69,11 +69,12 @@ class ModelProblem(ConstrainedProblem):
         problem = self.problem
         u = problem.first_control()
         y = problem.first_state(u)
-        if problem.forms:
-            problem.forms.require_finite(y, u)
-        if problem.model.designs:
-            found = simulate(problem, StepGauge(problem, _START_RTOL), y, u, _START_RTOL)
-            y = found.y if np.isfinite(found.error) else y
+        problem.require_finite(u)
+        if (
+            problem.model.designs
+            and March(problem).forward(u, y, _START_RTOL).failed_step is not None
+        ):
+            y = problem.first_state(u)
         return y, self.own(u)
 
     def objective(self, y: Array, u: Array) -> float:
@@ -171,8 +172,8 @@ class Adapted(Method):
         self.constrained = ModelProblem(problem, is_exact)
         self._iterate = first_iterate(self.constrained)
         y, u = self._iterate.point.x.arrays
-        super().__init__(problem, options, self.constrained.whole(u))
-        self.point.x[0] = y
+        self.point = Step(np.array([y, 0 * y]), self.constrained.whole(u))
+        super().__init__(problem, options, *self.point.x, self.point.u)
 
     @property
     def choices(self) -> dict[str, Any]:

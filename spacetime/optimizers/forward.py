@@ -1,5 +1,6 @@
 """The state equation alone, for given controls."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -7,12 +8,17 @@ import numpy as np
 from spacetime.arrays import Array
 from spacetime.case.schema import Solver
 from spacetime.errors import InputError
-from spacetime.kkt.accuracy import StepGauge
 from spacetime.kkt.problem import Problem
 from spacetime.kkt.solution import Solution
 from spacetime.optimizers.method import Method
-from spacetime.solver.convergence import OUT_OF_ITERATIONS, Convergence, Monitor, unobserved
-from spacetime.solver.simulation import MOST_ITERATIONS, simulate
+from spacetime.solver.convergence import (
+    AT_ROUNDING,
+    OUT_OF_ITERATIONS,
+    Convergence,
+    Monitor,
+    unobserved,
+)
+from spacetime.stepping.march import MOST_ITERATIONS, March
 
 _TIGHT = 1e-11
 _ACCEPTABLE = 1e-8  # if rounding stops the iteration before that
@@ -24,12 +30,11 @@ NO_STATE = (
 
 
 class Forward(Method):
-    """A simulation."""
+    """A simulation. It holds its states outside the memory."""
 
     def __init__(self, problem: Problem, options: Solver, u: Array) -> None:
-        super().__init__(problem, options, u)
-        self.point.x[0] = problem.first_state(u)
-        problem.require_finite(self.point.x[0], u)
+        super().__init__(problem, options, problem.state.record(problem.partition.owned), None, u)
+        problem.require_finite(u)
 
     @property
     def choices(self) -> dict[str, Any]:
@@ -38,31 +43,22 @@ class Forward(Method):
 
     def solve(self, monitor: Monitor, convergence: Convergence) -> None:
         """Iterate, and continue ``convergence``."""
-        point = self.point
         rtol = self.options.rtol
         limit = self.options.max_iterations or MOST_ITERATIONS
-        first = convergence.iterations
-
-        def observe(y: Array, error: float) -> None:
-            point.x[0] = y
-            convergence.residual = error
-            convergence.record()
-            monitor(convergence)
-
-        gauge = StepGauge(self.problem, rtol)
-        found = simulate(
-            self.problem, gauge, point.x[0].copy(), point.u, rtol, None, limit, observe
+        swept = March(self.problem).forward(self.u, self.y, rtol, limit=limit)
+        convergence.block_applications += math.ceil(swept.applications)
+        convergence.judge(
+            swept.error if swept.failed_step is None else max(swept.error, 2 * rtol), rtol
         )
-        point.x[0] = found.y
-        convergence.block_applications += found.applications
-        convergence.judge(found.error, rtol)
-        if not convergence.converged:
-            is_cut_short = convergence.iterations - first >= limit
-            convergence.reason = OUT_OF_ITERATIONS if is_cut_short else NO_STATE
-
-    def solution(self) -> Solution:
-        """The iterate in the units of the case."""
-        return Solution(self.problem, self.point.x[0], None, self.point.u)
+        convergence.record()
+        monitor(convergence)
+        if swept.failed_step is None:
+            convergence.reason = "" if convergence.converged else AT_ROUNDING
+            return
+        grid = self.problem.model.grid
+        when = "" if grid.is_steady else f"at t = {grid.time_of(swept.failed_step):.6g}, "
+        is_cut_short = swept.iterations >= limit and self.options.max_iterations
+        convergence.reason = when + (OUT_OF_ITERATIONS if is_cut_short else NO_STATE)
 
 
 def exact_state(problem: Problem, u: Array) -> Solution:

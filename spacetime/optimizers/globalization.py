@@ -4,12 +4,11 @@ import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.kernels import vectors
-from spacetime.kkt.accuracy import StepGauge
 from spacetime.kkt.problem import Problem
-from spacetime.kkt.solution import Solution, evaluate_objective
-from spacetime.optimizers.quadratic import QuadraticProgram
-from spacetime.solver.simulation import simulate
+from spacetime.kkt.solution import scaled_objective
+from spacetime.optimizers.quadratic import FullProgram
 from spacetime.solver.steps import Step
+from spacetime.stepping.march import March
 
 _SAFE = 1e-4  # the relative step below which a search would see only rounding
 _DECREASE = 1e-4
@@ -19,11 +18,6 @@ _RESTORATIONS = 12  # Newton iterations for the state of a trial control
 _RESTORED = 3e-3  # of the squared relative step: the error that a restored state may keep
 
 
-def scaled_objective(problem: Problem, y: Array, u: Array) -> float:
-    """f at a point."""
-    return evaluate_objective(Solution(problem, y, None, u)).total / problem.scaling.objective
-
-
 class LineSearch:
     """Armijo's rule on the augmented Lagrangian, with the multiplier at the end of the step.
 
@@ -31,12 +25,13 @@ class LineSearch:
     the curvature of the equation does not shorten the step.
     """
 
-    def __init__(self, problem: Problem, gauge: StepGauge, rtol: float) -> None:
+    def __init__(self, problem: Problem, march: March, rtol: float) -> None:
         self._problem = problem
-        self._gauge = gauge
+        self._march = march
         self._rtol = rtol
         self._weights = problem.state.residual_weights(problem.partition.owned.start)
         self._penalty = 0.0
+        self.restores = False  # whether trial points are to get their states
         self.multipliers: Array | None = None  # of the limits, at the end of the step
 
     def _dot(self, first: Array, second: Array, weights: Array | None = None) -> float:
@@ -65,15 +60,13 @@ class LineSearch:
         limits = controls.vector(lambda part: part.control.largest_step)
         return 1 / max(controls.comm.max((np.abs(step.u) / limits).max()), 1.0)
 
-    def _restored(self, program: QuadraticProgram, y: Array, u: Array, size: float) -> Array | None:
+    def _restored(self, program: FullProgram, y: Array, u: Array, size: float) -> Array | None:
         goal = max(_RESTORED * min(size, 1) ** 2, self._rtol / 10)
-        found = simulate(
-            self._problem, self._gauge, y, u, goal, program.linearization, _RESTORATIONS
-        )
-        program.work.block_applications += (found.applications + 1) // 2
-        return found.y if found.error <= goal else None
+        swept = self._march.forward(u, y, goal, y.__getitem__, _RESTORATIONS)
+        program.work.block_applications += swept.applications / 2
+        return y if swept.failed_step is None else None
 
-    def search(self, program: QuadraticProgram, step: Step, size: float, restores: bool) -> float:
+    def search(self, program: FullProgram, step: Step, size: float, restores: bool) -> float:
         """Move the programme's point along a step of that relative size.
 
         Returns the length, which is 0 if the merit function does not fall.

@@ -7,14 +7,14 @@ the step of the limited values of the state.
 """
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.optimizers.barrier import TO_BOUNDARY, Duals, Inequalities, centred, joined
-from spacetime.optimizers.globalization import scaled_objective
-from spacetime.optimizers.quadratic import Observer, QuadraticProgram
-from spacetime.solver.steps import Step, StepSolver
+from spacetime.optimizers.quadratic import Observer, Program
+from spacetime.solver.steps import Step
 
 _MARGIN = 0.25  # of a range: how far inside its bounds a value starts
 _CAUTION = 0.1  # of that margin, if there are limits
@@ -60,10 +60,10 @@ class Path:
 
 
 class _InteriorPoint:
-    def __init__(self, program: QuadraticProgram, step: Step, path: Path) -> None:
+    def __init__(self, program: Program, step: Step, path: Path) -> None:
         self._program = program
         self._controls = program.controls
-        self._limits = program.problem.limits
+        self._limits = program.rows
         self._comm = program.problem.partition.everyone
         self._path = path
         self.step = step
@@ -75,7 +75,7 @@ class _InteriorPoint:
         self._stiffness = (1 + self._comm.max(fastest) ** 2) * self._limits.volumes
 
     def _joint(self, step: Step) -> Array:
-        return np.r_[step.u, self._limits.values(step.x[0])]
+        return np.r_[step.u, self._program.values(step)]
 
     def _sum(self, values: Array) -> float:
         return self.sides.total(values, self._comm)
@@ -107,13 +107,12 @@ class _InteriorPoint:
 
         # α |u| is α u plus 2α times the excess below zero.
         kinks = np.where(controls.sparsity > 0, -point.u, np.inf)
-        present = limits.values(point.x[0])
         return [
             group(0, 1.0, unheld(self._lower), np.inf),
             group(0, -1.0, unheld(self._upper), np.inf),
             group(0, 1.0, unheld(kinks), 2 * controls.sparsity),
-            group(controls.size, 1.0, limits.lower - present, self._path.price),
-            group(controls.size, -1.0, limits.upper - present, self._path.price),
+            group(controls.size, 1.0, limits.lower, self._path.price),
+            group(controls.size, -1.0, limits.upper, self._path.price),
         ]
 
     def _margins(self) -> Array:
@@ -138,9 +137,11 @@ class _InteriorPoint:
         step.u[self._is_held] = self._lower[self._is_held]
         is_moved = program.has_inequalities
         if not is_moved.any():
+            program.settle(step)
             return
-        solver = program.solvers(program.linearization, np.where(is_moved, np.inf, 0))
+        solver = program.solver(np.where(is_moved, np.inf, 0))
         step.x[...] = 0
+        program.settle(step)
         load = program.residual(step)
         load.u[is_moved] = 0
         change = step.zeros()
@@ -162,9 +163,7 @@ class _InteriorPoint:
         if problem.model.limits:  # a step that ignored them would start far beyond them
             self.step.u[...] = 0
         self._move_inside(margins * (_CAUTION if problem.model.limits else 1))
-        y = program.point.x[0] + self.step.x[0]
-        span = limits.range(y)
-        span = max(span, limits.violation(y) * span)
+        span = program.span(self.step) * max(program.violation(self.step), 1)
         # What it costs to move the limited values by the state's range, in the terms or controls.
         decay = problem.state.slowest_decay(problem.model.grid.steps)
         moving = span**2 * self._comm.total(limits.volumes.sum()) * (1 + decay**2)
@@ -197,9 +196,7 @@ class _InteriorPoint:
 
         Far up the path the predictor is short as well, and only this tells that from the end.
         """
-        point = self._program.point
-        y = point.x[0] + self.step.x[0]
-        objective = scaled_objective(self._program.problem, y, point.u + self.step.u)
+        objective = self._program.objective(self.step)
         gap = self._gap(self.duals)
         return min(gap / max(objective, _NEGLIGIBLE * self._path.first_gap), 1.0)
 
@@ -209,26 +206,22 @@ class _InteriorPoint:
         totals = np.bincount(self.sides.entries, values, size + len(self._limits.volumes))
         return np.split(totals.astype(float), [size])
 
-    def solver(self) -> StepSolver:
+    def solver(self) -> Any:
         height = max(self.mu(self.duals) / self._path.first_gap, 1)  # the cap is for the path's end
         cap = height * self._path.cap * self._stiffness
         compliance = np.r_[np.zeros(self._controls.size), 1 / cap]
         self._diagonal = self.duals.diagonal(compliance[self.sides.entries])
         shift, barrier = self._scattered(self._diagonal)
         shift[self._is_held] = np.inf
-        linearization = self._program.linearization
-        if linearization.problem.model.limits:
-            linearization = linearization.with_barrier(barrier)
-        return self._program.solvers(linearization, shift)
+        return self._program.solver(shift, barrier)
 
     def direction(
         self,
-        solver: StepSolver,
+        solver: Any,
         residual: Step,
         targets: Targets,
         change: Step,
         rtol: float,
-        is_rough: bool = False,
     ) -> Duals:
         """Improve ``change`` to Newton's step for these products; returns that of the duals."""
         sides = self.sides
@@ -237,8 +230,8 @@ class _InteriorPoint:
         pull, on_state = self._scattered(sides.sign * (duals.multiplier - self._diagonal * offsets))
         loads = np.where(self._is_held, 0, residual.u - self._controls.sparsity + pull)
         load = Step(residual.x.copy(), loads)
-        self._limits.add(on_state, load.x[0])
-        linear = self._program.solve(solver, load, change, rtol, is_rough=is_rough)
+        self._program.add_loads(on_state, load)
+        linear = self._program.solve(solver, load, change, rtol)
         if not linear.converged:
             self._path.cap = max(self._path.cap / 10, _LOWEST_CAP)
         self.is_accurate = linear.residual < _TRUSTED
@@ -287,7 +280,7 @@ class _InteriorPoint:
 
 
 def solve_by_interior_points(
-    program: QuadraticProgram,
+    program: Program,
     step: Step,
     path: Path,
     duals: Duals | None,
@@ -307,10 +300,10 @@ def solve_by_interior_points(
         solver = method.solver()
         residual = program.residual(step)
         change = step.zeros()
-        predicted = method.direction(solver, residual, (0.0, 0.0), change, first, is_rough=True)
+        predicted = method.direction(solver, residual, (0.0, 0.0), change, first)
         size = program.size(change, step)
         violation = program.violation(step)
-        if max(size, violation) <= rtol:  # only a true solve may end the iteration
+        if max(size, violation) <= rtol:  # only a tight solve may end the iteration
             predicted = method.direction(solver, residual, (0.0, 0.0), change, _TIGHT[1])
             size = program.size(change, step)
         error = max(size, violation, 0 if method.is_accurate else 2 * rtol)
@@ -327,6 +320,7 @@ def solve_by_interior_points(
             path.points.append((error, method.duals))
         centre, targets = method.targets(predicted)
         corrected = method.direction(solver, residual, targets, change, second)
+        del solver, residual  # they would add to the peak
         length = method.longest(corrected, TO_BOUNDARY)
         # The few nodes at which a limit becomes active would otherwise keep all steps short.
         if len(errors) <= _MOST_PUSHES:

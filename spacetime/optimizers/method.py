@@ -9,18 +9,22 @@ import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.case.schema import Solver
-from spacetime.kkt.accuracy import StepGauge
 from spacetime.kkt.ensemble import Ensemble
 from spacetime.kkt.linearization import Elimination, Linearization
 from spacetime.kkt.problem import Problem
+from spacetime.kkt.record import Field
 from spacetime.kkt.solution import Solution
 from spacetime.solver.convergence import Convergence, Monitor, Unknown
-from spacetime.solver.simulation import simulate
-from spacetime.solver.steps import Step
+from spacetime.stepping.march import March
 
 log = logging.getLogger(__name__)
 
 _STATE_RTOL = 1e-10
+NO_STATE = (
+    "the state equation has no solution that could be found near this control; check that it is "
+    "stable, and start nearer to one with problem.initial or control.reference"
+)
+NO_DESCENT = "no step lowers the objective; check that the data are smooth, or raise objective.beta"
 
 
 def control_names(problem: Problem) -> list[str]:
@@ -32,10 +36,16 @@ def control_names(problem: Problem) -> list[str]:
 class Method(ABC):
     """A problem with the means to solve it. Empty controls follow from the adjoint."""
 
-    def __init__(self, problem: Problem, options: Solver, u: Array) -> None:
+    def __init__(
+        self, problem: Problem, options: Solver, y: Field, q: Field | None, u: Array
+    ) -> None:
         self.problem = problem
         self.options = options
-        self.point = Step(problem.state.fields(problem.partition.owned), u)
+        self.y = y
+        self.q = q
+        self.u = u
+        self.is_started = False  # whether the iterate is that of an earlier solve
+        self.is_final = False  # whether it has failed for a reason that no other method can mend
 
     @property
     @abstractmethod
@@ -44,36 +54,34 @@ class Method(ABC):
 
     @abstractmethod
     def solve(self, monitor: Monitor, convergence: Convergence) -> None:
-        """Iterate, and continue ``convergence``. If that has iterations, so has the point."""
+        """Iterate, and continue ``convergence``."""
 
-    def current(self) -> Step:
-        """The iterate, also in the middle of a solve."""
-        return self.point
+    def current(self) -> tuple[Field, Field | None, Array]:
+        """State, adjoint and controls, also in the middle of a solve."""
+        return self.y, self.q, self.u
 
     @property
     def unknowns(self) -> dict[str, Unknown]:
-        """What a checkpoint stores. Before the solve, these are the point's own arrays."""
+        """What a checkpoint stores. Before the solve, these are the iterate's own arrays."""
         problem = self.problem
-        point = self.current()
+        y, q, u = self.current()
         partition = problem.partition
         fields = problem.model.equation.free, partition.owned, partition.steps
-        unknowns = {
-            "state": Unknown(point.x[0], *fields, layout=problem.state.layout),
-            "adjoint": Unknown(point.x[1], *fields, problem.scaling.adjoint, problem.state.layout),
-        }
+        unknowns = {"state": Unknown(y, *fields, layout=problem.state.layout)}
+        if q is not None:
+            unknowns["adjoint"] = Unknown(q, *fields, problem.scaling.adjoint, problem.state.layout)
         if isinstance(problem, Ensemble):  # the samples' states follow from the controls
             unknowns.clear()
         for name, part in zip(control_names(problem), problem.controls.parts, strict=True):
-            if len(point.u):
+            if len(u):
                 dofs = np.arange(part.control.size)
-                unknowns[name] = Unknown(part.view(point.u), dofs, part.rows, len(part.weights))
+                unknowns[name] = Unknown(part.view(u), dofs, part.rows, len(part.weights))
         return unknowns
 
     def solution(self) -> Solution:
         """The iterate in the units of the case."""
-        point = self.point
-        has_controls = len(point.u) or not self.problem.model.controls
-        return Solution(self.problem, point.x[0], point.x[1], point.u if has_controls else None)
+        has_controls = len(self.u) or not self.problem.model.controls
+        return Solution(self.problem, self.y, self.q, self.u if has_controls else None)
 
     def consistent_solution(self) -> Solution:
         """The iterate with the state of its own controls, for a solve that did not converge."""
@@ -85,9 +93,8 @@ class Method(ABC):
         if u is None:
             elimination = Elimination(Linearization(problem))
             u = elimination.solve(elimination.linearization.loads(solution.q))
-        gauge = StepGauge(problem, _STATE_RTOL)
-        found = simulate(problem, gauge, solution.y.copy(), u, _STATE_RTOL)
-        if not found.error < 1:
+        y = problem.state.record(problem.partition.owned)
+        if March(problem).forward(u, y, _STATE_RTOL).failed_step is not None:
             log.warning("no state was found for the last control, so the last iterate's is stored")
             return solution
-        return replace(solution, y=found.y, u=u)
+        return replace(solution, y=y, u=u)

@@ -8,47 +8,42 @@ it is a single linear solve, which is made in place.
 
 import logging
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.case.schema import Solver
 from spacetime.kkt.ensemble import linearize
+from spacetime.kkt.linearization import Linearization
 from spacetime.kkt.problem import Problem
-from spacetime.kkt.solution import Solution
+from spacetime.kkt.solution import Solution, scaled_objective
 from spacetime.kkt.variation import Fluxes, next_fluxes
-from spacetime.model.limit import place
-from spacetime.optimizers.active_set import solve_by_active_sets
-from spacetime.optimizers.globalization import LineSearch, scaled_objective
-from spacetime.optimizers.interior_point import Path, solve_by_interior_points
-from spacetime.optimizers.method import Method
-from spacetime.optimizers.quadratic import Observer, QuadraticProgram, Work
+from spacetime.optimizers.globalization import LineSearch
+from spacetime.optimizers.inequalities import ProgramSolver
+from spacetime.optimizers.method import NO_DESCENT, NO_STATE, Method
+from spacetime.optimizers.quadratic import FullProgram, Work
 from spacetime.preconditioners.sweeps import SingularState
-from spacetime.solver.convergence import AT_ROUNDING, OUT_OF_ITERATIONS, Convergence, Monitor
-from spacetime.solver.plan import MAX_ITERATIONS
+from spacetime.solver.convergence import (
+    AT_ROUNDING,
+    MAX_ITERATIONS,
+    OUT_OF_ITERATIONS,
+    Convergence,
+    Monitor,
+)
 from spacetime.solver.preconditioner import CoarseSpaces
-from spacetime.solver.simulation import simulate
+from spacetime.solver.routes import Condensed, Direct, FullSpace, StepRoute
 from spacetime.solver.steps import Step, StepSolvers
+from spacetime.stepping.march import March
 
 log = logging.getLogger(__name__)
 
 MOST_ITERATIONS = 200
-_RAISES = 4  # of the price of exceeding a limit
-_RAISE = 100
-_RESPONDING = 0.9  # a raise is worth another if it leaves less than this of the violation
 _MOST_INNER_STEPS = 60  # of the quadratic programme of a nonlinear problem
 _LOOSEST = 0.03  # the range of the linear solves' tolerance
 _TIGHTEST = 1e-4
 _NEAR = 0.5  # the relative step below which the curvature of the equation is used
 _ROUNDING_LEVEL = 1e-7  # below it, steps that stay level are put down to rounding
-_NO_STATE = (
-    "the state equation has no solution that could be found near this control; check that it is "
-    "stable, and start nearer to one with problem.initial or control.reference"
-)
-_NO_DESCENT = (
-    "no step lowers the objective; check that the data are smooth, or raise objective.beta"
-)
 
 
 def _follows_from_adjoint(problem: Problem) -> bool:
@@ -57,59 +52,80 @@ def _follows_from_adjoint(problem: Problem) -> bool:
     return is_plain and model.is_linear and not (model.has_inequalities or problem.readings)
 
 
+class _Move(NamedTuple):
+    length: float
+    size: float  # of the whole step, relative to the point
+    uncertainty: float
+    fallback: int  # the linearisations that were given up before
+
+
 class Newton(Method):
     """The default method."""
 
     def __init__(
-        self, problem: Problem, options: Solver, spaces: CoarseSpaces | None = None
+        self,
+        problem: Problem,
+        options: Solver,
+        route: StepRoute,
+        spaces: CoarseSpaces | None = None,
     ) -> None:
         """``spaces`` may come from a problem on the same dofs."""
         model = problem.model
         self.spaces = spaces or CoarseSpaces()
-        self._solvers = StepSolvers(problem, options, self.spaces)
+        problem.evaluate_data()
+        self._solvers = StepSolvers(problem, options, route, self.spaces)
         self._is_one_solve = model.is_linear and not model.has_inequalities
-        self._solver = self._solvers(linearize(problem)) if self._is_one_solve else None
-        is_implied = self._solver and self._solver.schwarz and _follows_from_adjoint(problem)
-        super().__init__(problem, options, np.zeros(0) if is_implied else problem.first_control())
+        is_implied = isinstance(route, FullSpace) and _follows_from_adjoint(problem)
+        self._solver = (
+            self._solvers(linearize(problem))
+            if self._is_one_solve and not isinstance(route, Direct)
+            else None
+        )
+        u = np.zeros(0) if is_implied else problem.first_control()
+        self.point = Step(problem.state.fields(problem.partition.owned), u)
+        super().__init__(problem, options, *self.point.x, u)
         self._pending: Step | None = None  # the step so far, in the middle of an iteration
         self._work = Work()
-        self._path = Path()
-        self._is_infeasible = False  # at the present price of exceeding a limit
+        self._programs = ProgramSolver(problem)
         if problem.forms:
-            self.point.x[0] = problem.first_state(self.point.u)
-            problem.require_finite(self.point.x[0], self.point.u)
+            self.point.x[0] = problem.first_state(u)
+            problem.require_finite(u)
 
     @property
     def choices(self) -> dict[str, Any]:
-        """What was chosen, for the summary."""
-        own = {"optimizer": "lnks", "preconditioner": "schwarz"} if self.problem.forms else {}
-        return own | self._solvers.choices
+        """What was found out on the way, for the summary."""
+        return self._solvers.choices
 
     def solution(self) -> Solution:
         """The iterate in the units of the case."""
         if not self.problem.model.limits:
             return super().solution()
         multipliers = np.zeros_like(self.point.x[0])
-        if self._path.multipliers is not None:
-            self.problem.limits.add(self._path.multipliers, multipliers)
+        if self._programs.multipliers is not None:
+            self.problem.limits.add(self._programs.multipliers, multipliers)
         return replace(super().solution(), multipliers=multipliers)
 
-    def current(self) -> Step:
-        """The iterate, also in the middle of a solve."""
-        if self._pending is None:
-            return self.point
-        point = self.point.copy()
-        point.add(1.0, self._pending)
-        return point
+    def current(self) -> tuple[Array, Array, Array]:
+        """State, adjoint and controls, also in the middle of a solve."""
+        point = self.point
+        if self._pending is not None:
+            point = point.copy()
+            point.add(1.0, self._pending)
+        return point.x[0], point.x[1], point.u
 
     def solve(self, monitor: Monitor, convergence: Convergence) -> None:
-        """Iterate, and continue ``convergence``. If that has iterations, so has the point."""
+        """Iterate, and continue ``convergence``."""
         most = MAX_ITERATIONS if self._is_one_solve else MOST_ITERATIONS
         limit = convergence.iterations + (self.options.max_iterations or most)
-        if self._is_one_solve:
-            self._solve_in_place(limit, monitor, convergence)
-        else:
-            self._iterate(limit, monitor, convergence)
+        try:
+            (self._solve_in_place if self._is_one_solve else self._iterate)(
+                limit, monitor, convergence
+            )
+        except SingularState as error:
+            convergence.judge(1.0, self.options.rtol)
+            convergence.reason = (
+                NO_STATE if self.problem.forms else f"{error}; check that the state is determined"
+            )
         self._pending = None
         if convergence.converged:
             convergence.reason = ""
@@ -117,8 +133,7 @@ class Newton(Method):
     def _solve_in_place(self, limit: int, monitor: Monitor, convergence: Convergence) -> None:
         problem = self.problem
         point = self.point
-        solver = self._solver
-        assert solver is not None
+        solver = self._solver or self._solvers(linearize(problem))
         rtol = self.options.rtol
         load = Step(problem.rhs, point.u)
         step = point
@@ -134,8 +149,7 @@ class Newton(Method):
             point.u[...] = base + step.u
             monitor(progress)
 
-        truncation: dict[str, Any] = {} if solver.schwarz else {"base": base}
-        solver.solve(load, step, rtol, convergence, limit, observe, **truncation)
+        solver.solve(load, step, rtol, convergence, limit, observe, base=base)
         point.u[...] = base + step.u
         schwarz = solver.schwarz
         if schwarz and convergence.converged:
@@ -146,44 +160,16 @@ class Newton(Method):
                     "to zero, or objective.beta is too small"
                 )
 
-    def _record(self, convergence: Convergence, error: float, **figures: float) -> None:
-        work = self._work
-        convergence.judge(error, self.options.rtol)
-        convergence.block_applications += work.block_applications
-        convergence.record(**figures, linear_iterations=work.iterations)
-        work.iterations = work.block_applications = 0
-
-    def _constrained_step(
-        self, program: QuadraticProgram, rtol: float, observe: Observer, change: float = np.inf
-    ) -> tuple[Step, float]:
-        """The solution of a programme with inequalities, and its estimated error.
-
-        ``change`` is about how much the programme differs from the last one.
-        """
-        step = self.point.zeros()
-        path = self._path
-        duals = path.start(change) if self.problem.model.limits else None
-        error = None if duals else solve_by_active_sets(program, step, rtol, observe)
-        if error is None:
-            if duals is None:
-                path.points.clear()
-            error = solve_by_interior_points(program, step, path, duals, rtol, observe)
-        else:
-            path.multipliers = None
-        step.u[...] = np.clip(step.u, *program.bounds())
-        self._is_infeasible = program.is_infeasible
-        return step, error
-
-    def _step(self, program: QuadraticProgram, forcing: float, last: float) -> tuple[Step, float]:
+    def _step(self, program: FullProgram, forcing: float, last: float) -> tuple[Step, float]:
         """An inexact step of a nonlinear problem, and the relative error that it may have."""
         rtol = self.options.rtol
         if self.problem.model.has_inequalities:
             inner = iter(range(_MOST_INNER_STEPS, -1, -1))
             goal = max(forcing * min(last, 1) / 10, rtol / 3)
-            return self._constrained_step(program, goal, lambda *_: next(inner, 0) > 0, last / 3)
+            return self._programs.solve(program, goal, lambda *_: next(inner, 0) > 0, last / 3)
         step = self.point.zeros()
-        solver = self._solvers(program.linearization)
-        if solver.schwarz:
+        solver = program.solver(None)
+        if not isinstance(self._solvers.route, Condensed):
             linear = program.solve(solver, program.load, step, forcing)
             return step, program.size(step, step) * min(linear.residual, 1)
         truncation = {"reduction": forcing, "base": self.point.u}
@@ -192,65 +178,81 @@ class Newton(Method):
     def _iterate(self, limit: int, monitor: Monitor, convergence: Convergence) -> None:
         problem = self.problem
         point = self.point
+        programs = self._programs
         rtol = self.options.rtol
         point.u[...] = problem.controls.admissible(point.u)
 
         def observe(step: Step, error: float, figures: dict[str, float]) -> bool:
             self._pending = step
-            self._record(convergence, error, **figures)
+            self._work.record(convergence, error, rtol, **figures)
             monitor(convergence)
             return convergence.iterations < limit
 
-        violations = [np.inf]
-        costs = [0.0]
         while True:
             if problem.forms:
                 obstacle = self._nonlinear(limit, monitor, convergence)
             else:
-                program = QuadraticProgram(self._solvers, linearize(problem), point, self._work)
-                point.add(1.0, self._constrained_step(program, rtol, observe)[0])
+                program = FullProgram(self._solvers, linearize(problem), point, self._work)
+                point.add(1.0, programs.solve(program, rtol, observe)[0])
                 self._pending = None
                 obstacle = self._work.failure or AT_ROUNDING
             point.u[...] = problem.controls.admissible(point.u)
-            if not self._is_infeasible or convergence.converged or convergence.iterations >= limit:
+            if (
+                not programs.is_infeasible
+                or convergence.converged
+                or convergence.iterations >= limit
+            ):
                 break
-            violations.append(problem.limits.violation(point.x[0]))
-            costs.append(problem.controls.cost(point.u))
-            # Controls that still answer a higher price with a higher cost may yet meet the limits.
-            is_stuck = violations[-1] > _RESPONDING * violations[-2] and costs[-1] <= 2 * costs[-2]
-            if is_stuck or len(costs) > _RAISES + 1:
-                obstacle = self._failed_limit()
+            if not programs.raise_price(point.x[0], point.u):
+                self.is_final = True
+                obstacle = programs.failed_limit(point.x[0])
                 break
-            self._path = Path(_RAISE * self._path.price, expects_excess=True)
         convergence.reason = OUT_OF_ITERATIONS if convergence.iterations >= limit else obstacle
 
-    def _failed_limit(self) -> str:
-        reports = self.problem.limits.report(self.point.x[0], 0.0)
-        worst = max(reports, key=lambda report: report["violation"])
-        if not worst["violation"]:
-            return AT_ROUNDING
-        t = None if self.problem.model.grid.is_steady else worst["worst_time"]
-        return (
-            f"no admissible control meets {worst['limit']}: the best one found exceeds it by "
-            f"{worst['violation']:.4g} at {place(worst['worst_point'], t)}; relax the limit or "
-            "widen the bounds" + ", and see that the initial state meets it" * (t is not None)
-        )
-
-    def _start(self) -> bool:
+    def _start(self, march: March) -> bool:
         """Give the first controls their state, and say whether one was found."""
         point = self.point
-        found = simulate(self.problem, self._solvers.gauge, point.x[0], point.u, _TIGHTEST)
-        self._work.block_applications += (found.applications + 1) // 2
-        if found.error <= _TIGHTEST:
-            point.x[0] = found.y
-        return found.error <= _TIGHTEST
+        y = np.empty_like(point.x[0])
+        swept = march.forward(
+            point.u, y, _TIGHTEST, point.x[0].__getitem__ if self.is_started else None
+        )
+        self._work.block_applications += swept.applications / 2
+        if swept.failed_step is None:
+            point.x[0] = y
+        self.is_started = True
+        return swept.failed_step is None
+
+    def _move(
+        self, line: LineSearch, linearizations: list[Linearization], forcing: float, last: float
+    ) -> _Move | str:
+        """Search along the step of the first linearisation that gives one, or say why none does."""
+        for fallback, linearization in enumerate(linearizations):
+            has_other = fallback + 1 < len(linearizations)
+            program = FullProgram(self._solvers, linearization, self.point, self._work)
+            step, uncertainty = self._step(program, forcing, last)
+            if has_other and not program.is_convex:
+                continue
+            size = program.size(step, step)
+            if not np.isfinite(size):
+                return self._work.failure or NO_STATE
+            line.multipliers = self._programs.multipliers
+            length = 0.0
+            if line.restores:
+                length = line.search(program, step, size, restores=True)
+                line.restores = length > 0 or has_other
+            if length := length or line.search(program, step, size, restores=False):
+                return _Move(length, size, uncertainty, fallback)
+        return self._work.failure or NO_DESCENT
 
     def _nonlinear(self, limit: int, monitor: Monitor, convergence: Convergence) -> str:
         """Returns what stopped it, unless it converged or ran out of iterations."""
         problem = self.problem
         point = self.point
-        line = LineSearch(problem, self._solvers.gauge, self.options.rtol)
-        has_state = self._start()
+        march = March(problem)
+        line = LineSearch(problem, march, self.options.rtol)
+        has_state = self._start(march)
+        # Beside a step in the full space, sweeps would be a serial part of every iteration.
+        line.restores = has_state and not isinstance(self._solvers.route, FullSpace)
         fluxes: Fluxes = {}
         last = np.inf
         length = 0.0
@@ -261,28 +263,11 @@ class Newton(Method):
                 linearizations.insert(0, linearizations[0].with_curvature(point.x[1]))
             # Newton's error is about the square of the relative step, so more would be wasted.
             forcing = float(np.clip(last**2, _TIGHTEST, _LOOSEST)) if length == 1 else _LOOSEST
-            length = 0.0
-            fallback = -1
-            while linearizations and not length:
-                fallback += 1
-                program = QuadraticProgram(self._solvers, linearizations.pop(0), point, self._work)
-                try:
-                    step, uncertainty = self._step(program, forcing, last)
-                except SingularState:
-                    return _NO_STATE
-                if linearizations and not program.is_convex:
-                    continue
-                size = program.size(step, step)
-                if not np.isfinite(size):
-                    return self._work.failure or _NO_STATE
-                line.multipliers = self._path.multipliers
-                # A condensed step has the factors to restore the state with already.
-                if has_state and self._solvers.is_condensed:
-                    length = line.search(program, step, size, restores=True)
-                    has_state = length > 0 or bool(linearizations)
-                length = length or line.search(program, step, size, restores=False)
-            if not length:
-                return self._work.failure or _NO_DESCENT
+            move = self._move(line, linearizations, forcing, last)
+            del linearizations  # their factors would add to the peak
+            if isinstance(move, str):
+                return move
+            length, size, uncertainty, fallback = move
             fluxes = next_fluxes(problem.controls, before, point.u - before, fluxes)
             # What remains after steps that shrink by a constant factor is a geometric series.
             ratio = float(np.clip(size / last, 0.1, 0.9)) if length == 1 and last < 1 else 0.5
@@ -292,11 +277,12 @@ class Newton(Method):
             last = size
             objective = problem.scaling.objective * scaled_objective(problem, point.x[0], point.u)
             figures = {"objective": objective, "infeasibility": line.infeasibility(point)}
-            self._record(convergence, error, **figures, step=length, fallback=fallback)
+            self._work.record(
+                convergence, error, self.options.rtol, **figures, step=length, fallback=fallback
+            )
             monitor(convergence)
             if convergence.has_stalled(_ROUNDING_LEVEL):
                 return AT_ROUNDING
-            if self._is_infeasible and size < _LOOSEST:
+            if self._programs.is_infeasible and size < _LOOSEST:
                 return ""
-            del program  # its factors would add to the peak
         return ""

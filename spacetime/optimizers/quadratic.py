@@ -1,15 +1,17 @@
 """The quadratic programme of a Newton iteration: the step that the linearisation calls for."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.kkt.linearization import Linearization
-from spacetime.solver.convergence import Convergence
-from spacetime.solver.plan import MAX_ITERATIONS
+from spacetime.kkt.problem import Problem
+from spacetime.kkt.solution import scaled_objective
+from spacetime.solver.convergence import MAX_ITERATIONS, Convergence
 from spacetime.solver.steps import Step, StepSolver, StepSolvers
 
 _MOST_WITH_LIMITS = 60
@@ -20,8 +22,23 @@ class Work:
     """The linear solves since it was last reported."""
 
     iterations: int = 0
-    block_applications: int = 0
+    block_applications: float = 0
     failure: str = ""
+
+    def record(self, convergence: Convergence, error: float, rtol: float, **figures: float) -> None:
+        """End an iteration of a run with this work, and start counting afresh."""
+        convergence.judge(error, rtol)
+        convergence.block_applications += round(self.block_applications)
+        convergence.record(**figures, linear_iterations=self.iterations)
+        self.iterations = self.block_applications = 0
+
+
+class Rows(NamedTuple):
+    """How far a step may change each limited value, and the volume that the value stands for."""
+
+    lower: Array
+    upper: Array
+    volumes: Array
 
 
 # Called after each linear step with the step so far, its estimated error, and figures for the
@@ -29,51 +46,136 @@ class Work:
 Observer = Callable[[Step, float, dict[str, float]], bool]
 
 
-class QuadraticProgram:
-    """Minimise the second-order model of the objective at ``point``, subject to the linearised
-    state equation and to the inequalities. ``point`` holds the state, the adjoint and the controls.
+class Program(ABC):
+    """Minimise a second-order model of the objective at ``point``, subject to the linearised state
+    equation and to the inequalities. This is all that the methods for inequalities see.
     """
+
+    def __init__(self, problem: Problem, point: Step, rows: Rows, work: Work) -> None:
+        self.problem = problem
+        self.controls = problem.controls
+        self.point = point
+        self.rows = rows
+        self.work = work
+        self.is_infeasible = False  # at the present price of exceeding a limit
+
+    @abstractmethod
+    def residual(self, step: Step) -> Step:
+        """What a step leaves of the optimality conditions, without the multipliers."""
+
+    @abstractmethod
+    def values(self, step: Step) -> Array:
+        """The change of the limited values."""
+
+    @abstractmethod
+    def add_loads(self, values: Array, load: Step) -> None:
+        """The transpose of ``values``, added to a load."""
+
+    @abstractmethod
+    def objective(self, step: Step) -> float:
+        """The scaled objective after a step."""
+
+    @abstractmethod
+    def size(self, change: Step, step: Step) -> float:
+        """The size of a change, relative to the point after a step."""
+
+    @abstractmethod
+    def span(self, step: Step) -> float:
+        """The range of the state after a step."""
+
+    @abstractmethod
+    def solver(self, shift: Array | None, barrier: Array | None = None) -> Any:
+        """That of the Newton system with these diagonals for the controls and the limits."""
+
+    @abstractmethod
+    def solve(self, solver: Any, load: Step, change: Step, rtol: float) -> Convergence:
+        """Improve ``change`` by a linear solve, and count its work."""
+
+    def settle(self, step: Step) -> None:  # noqa: B027
+        """Hear that a step's controls were set directly. The next solve may mend its state."""
+
+    def violation(self, step: Step) -> float:
+        """By how much of the state's range the point after a step violates a limit."""
+        if not self.problem.model.limits:
+            return 0.0
+        values = self.values(step)
+        excess = np.maximum(self.rows.lower - values, values - self.rows.upper).max(initial=0)
+        return self.problem.partition.everyone.max(excess) / self.span(step)
+
+    @property
+    def has_inequalities(self) -> Array:
+        """Which entries of the controls have bounds or sparsity."""
+        return self.controls.vector(lambda part: part.control.has_inequalities) > 0
+
+    def bounds(self) -> tuple[Array, Array]:
+        """The bounds of the controls' step."""
+        lower, upper = self.controls.bounds
+        return lower - self.point.u, upper - self.point.u
+
+
+class FullProgram(Program):
+    """On the full mesh. ``point`` holds the state, the adjoint and the controls."""
 
     def __init__(
         self, solvers: StepSolvers, linearization: Linearization, point: Step, work: Work
     ) -> None:
+        problem = linearization.problem
+        limits = problem.limits
+        y, q = point.x
+        present = limits.values(y)
+        lower, upper = limits.bounds
+        super().__init__(
+            problem, point, Rows(lower - present, upper - present, limits.volumes), work
+        )
         self.solvers = solvers
         self.linearization = linearization
-        self.point = point
-        self.work = work
         self.is_convex = True  # as far as its solves have shown
-        self.is_infeasible = False  # at the present price of exceeding a limit
-        self.problem = problem = linearization.problem
-        self.controls = problem.controls
         # An interior-point step need not be exact, and the next one checks it.
         self._most_iterations = _MOST_WITH_LIMITS if problem.model.limits else MAX_ITERATIONS
-        y, q = point.x
         by_state, by_control = problem.gradient(y, point.u)
         through_state, through_control = linearization.adjoint(q)
-        residuals = np.array([by_state + through_state, problem.constraint(y, point.u)])
-        self.load = Step(-residuals, -(by_control + through_control))
+        self.load = Step(np.empty_like(point.x), -(by_control + through_control))
+        np.subtract(np.negative(by_state, out=by_state), through_state, out=self.load.x[0])
+        np.negative(problem.constraint(y, point.u), out=self.load.x[1])
 
     def residual(self, step: Step) -> Step:
-        """What a step leaves of the optimality conditions, without the bounds' multipliers."""
+        """What a step leaves of the optimality conditions, without the multipliers."""
         linearization = self.linearization
         by_state, by_control = linearization.hessian(step.x[0], step.u)
         through_state, through_control = linearization.adjoint(step.x[1])
-        image = np.array([by_state + through_state, linearization.jacobian(step.x[0], step.u)])
-        return Step(self.load.x - image, self.load.u - by_control - through_control)
+        by_state += through_state
+        residual = np.empty_like(step.x)
+        np.subtract(self.load.x[0], by_state, out=residual[0])
+        np.subtract(self.load.x[1], linearization.jacobian(step.x[0], step.u), out=residual[1])
+        return Step(residual, self.load.u - by_control - through_control)
+
+    def values(self, step: Step) -> Array:
+        """The change of the limited values."""
+        return self.problem.limits.values(step.x[0])
+
+    def add_loads(self, values: Array, load: Step) -> None:
+        """The transpose of ``values``, added to a load."""
+        self.problem.limits.add(values, load.x[0])
+
+    def objective(self, step: Step) -> float:
+        """The scaled objective after a step."""
+        return scaled_objective(self.problem, self.point.x[0] + step.x[0], self.point.u + step.u)
 
     def size(self, change: Step, step: Step) -> float:
         """The size of a change, relative to the point after a step."""
         point = self.point
         return self.solvers.gauge.error(change.x[0], change.u, point.x + step.x, point.u + step.u)
 
-    def violation(self, step: Step) -> float:
-        """By how much of the state's range the point after a step violates a limit."""
-        return self.problem.limits.violation(self.point.x[0] + step.x[0])
+    def span(self, step: Step) -> float:
+        """The range of the state after a step."""
+        return self.problem.limits.range(self.point.x[0] + step.x[0])
 
-    @property
-    def has_inequalities(self) -> Array:
-        """Which entries of the controls have bounds or sparsity."""
-        return self.controls.vector(lambda part: part.control.has_inequalities) > 0
+    def solver(self, shift: Array | None, barrier: Array | None = None) -> StepSolver:
+        """That of the Newton system with these diagonals for the controls and the limits."""
+        linearization = self.linearization
+        if barrier is not None and self.problem.model.limits:
+            linearization = linearization.with_barrier(barrier)
+        return self.solvers(linearization, shift)
 
     def solve(
         self, solver: StepSolver, load: Step, change: Step, rtol: float, **options: Any
@@ -85,8 +187,3 @@ class QuadraticProgram:
         self.work.block_applications += linear.block_applications
         self.work.failure = "" if linear.converged or "reduction" in options else linear.reason
         return linear
-
-    def bounds(self) -> tuple[Array, Array]:
-        """The bounds of the controls' step."""
-        lower, upper = self.controls.bounds
-        return lower - self.point.u, upper - self.point.u

@@ -98,3 +98,11 @@ def widened_steps(partition: Partition, by_step: Array, extra: int = 0) -> tuple
             borrowed.append((rank, rows(steps)))
     comm.exchange(lent, borrowed)
     return wide, whole
+
+
+def on_all_steps(own: Array, partition: Partition) -> Array:
+    """``[step, column]`` from the own steps of each rank. Collective."""
+    whole = np.zeros((partition.steps, own.shape[1]))
+    whole[partition.owned.start : partition.owned.stop] = own
+    partition.comm.add_up(whole)
+    return whole

@@ -19,7 +19,7 @@ from spacetime.model.time_grid import TimeGrid
 from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.matching import Matching
 from spacetime.preconditioners.presb import FactoredPreconditioner
-from spacetime.preconditioners.state_solver import StateSolvers
+from spacetime.stepping.state_solver import StateSolvers
 
 
 def _interpolation(steps: int, long_steps: int, owned: range) -> Array:

@@ -11,12 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
-from spacetime.kkt.blocks import Stepwise, Weighted
+from spacetime.kkt.blocks import Weighted
 from spacetime.kkt.state import StateOperator
 from spacetime.kkt.system import KKTSystem
 from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.probing import can_probe, wanted_modes
-from spacetime.preconditioners.state_solver import suits_factors
+from spacetime.stepping.state_solver import suits_factors
 
 _NEARLY_HELD = 0.02  # the openness below which a node feeds back less again
 _MASS_LIKE = 0.1  # the least sum of a mass matrix's entries, over its trace
@@ -35,7 +35,6 @@ class Matching:
     by_control: bool
     feedback: Array
     shift: Matrix | None = None
-    is_robust: bool = False
     in_feedback: Array | None = None
     in_shift: Array | None = None
     first: int = 0
@@ -108,12 +107,8 @@ def _without_bounds(system: KKTSystem) -> tuple[Matching, float]:
             if not system.nodal.is_distributed and state.layout.max((observed & ~controlled).any()):
                 reach = _depth(state, G, observation)
             strength = float(np.sqrt(observation * reach * gain))
-            # The curvature of a nonlinear equation is taken to be the lesser part of Q.
-            terms = [b for b in system.observations if not isinstance(b, Stepwise)]
-            is_robust = G.matrix is state.mass is Q.matrix and len(terms) == 1
-            is_robust = is_robust and Q.weights.max() <= 2 * weight
             shift = _scaled(state, G.matrix, strength)
-            return Matching(True, strength / G.weights, shift, bool(is_robust)), strength / reach
+            return Matching(True, strength / G.weights, shift), strength / reach
         if system.nodal.is_distributed and not state.layout.max((observed & ~controlled).any()):
             density = _density(state, Q, observed)
             strength = float(np.sqrt(gain * weight / density))
@@ -142,7 +137,7 @@ def _with_limits(system: KKTSystem, G: Weighted, openness: Array | None) -> Matc
     if openness is not None:
         shares = shares * _open_feedback(openness)
     in_shift = shares if openness is None else shares * openness
-    return Matching(True, 1 / G.weights, G.matrix, False, shares, in_shift, barrier.first)
+    return Matching(True, 1 / G.weights, G.matrix, shares, in_shift, barrier.first)
 
 
 def _stiff_modes(state: StateOperator, matching: Matching, partition: Partition) -> float:
@@ -178,4 +173,4 @@ def match(system: KKTSystem, partition: Partition) -> Matching:
     first = partition.widened(partition.owned).start
     shares = _open_feedback(openness) if matching.by_control else np.sqrt(openness)
     in_shift = shares * openness if matching.by_control else shares
-    return replace(matching, is_robust=False, in_feedback=shares, in_shift=in_shift, first=first)
+    return replace(matching, in_feedback=shares, in_shift=in_shift, first=first)

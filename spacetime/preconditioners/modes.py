@@ -12,7 +12,7 @@ from spacetime.kkt.state import StateOperator
 from spacetime.krylov.gmres import gmres
 from spacetime.model.model import Model
 from spacetime.model.time_grid import TimeGrid
-from spacetime.preconditioners.state_solver import StateSolvers
+from spacetime.stepping.state_solver import StateSolvers
 
 _LARGEST_DENSE = 1500  # dofs in a dense eigenproblem
 _DOFS_PER_MODE = 6

@@ -17,7 +17,7 @@ from spacetime.kkt.blocks import Block, Sampled, Weighted
 from spacetime.kkt.state import FLOAT, StateOperator
 from spacetime.kkt.system import KKTSystem
 from spacetime.parallel.partition import Partition, even_split
-from spacetime.preconditioners.state_solver import suits_factors
+from spacetime.stepping.state_solver import suits_factors
 
 _MODES = 96, 400  # the fewest and the most
 _OVERSAMPLING = 3  # columns of the sketch, for each mode

@@ -19,8 +19,8 @@ from spacetime.krylov.base import LinearSystem, Workspace
 from spacetime.krylov.minres import minres
 from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.pulse import Pulse
-from spacetime.preconditioners.imposed import ImposedCycle
-from spacetime.preconditioners.stokes import StokesSolver
+from spacetime.stepping.imposed import ImposedCycle
+from spacetime.stepping.stokes import StokesSolver
 
 MASS_ACCURACY = 0.2
 INNER_ITERATIONS = 300
@@ -89,7 +89,7 @@ class SchurPreconditioner:
         clear_padding(z, len(self._steps))
 
 
-class SlabMinres:
+class SlabIteration:
     """A slab's system, solved by MINRES. ``failures`` counts the solves that fell short."""
 
     def __init__(

@@ -18,7 +18,7 @@ class SlabSolver(Protocol):
         """Set z, which may be r; return the block applications."""
 
 
-class Schwarz:
+class AdditiveSchwarz:
     """z = Σ Rᵀ W A⁻¹ W R r, where W is the root of a partition of unity if ``weighted``, else 1."""
 
     def __init__(

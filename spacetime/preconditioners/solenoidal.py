@@ -5,7 +5,7 @@ import numpy as np
 from spacetime.arrays import Array
 from spacetime.backends.native.direct import Factorization
 from spacetime.kkt.state import StateOperator
-from spacetime.preconditioners.state_solver import pinned
+from spacetime.stepping.state_solver import pinned
 
 
 class Solenoidal:

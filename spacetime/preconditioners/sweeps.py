@@ -18,7 +18,7 @@ from spacetime.preconditioners.basis import Vectors
 from spacetime.preconditioners.modal_carry import ModalCarry
 from spacetime.preconditioners.modes import ModeLimits, smooth_modes
 from spacetime.preconditioners.relay import TAIL_DECAY, RelayedSweeps, Slabs, tail_of
-from spacetime.preconditioners.state_solver import StateSolvers, is_singular, suits_factors
+from spacetime.stepping.state_solver import StateSolvers, is_singular, suits_factors
 
 _MOST_ITERATIONS = 600
 _RESTART = 30

@@ -3,9 +3,13 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from spacetime.arrays import Array
+from spacetime.kkt.record import Field
 from spacetime.parallel.layout import Layout
 
+MAX_ITERATIONS = 1000  # of a linear solve
 _STALLED_ITERATIONS = 5
 
 
@@ -69,7 +73,7 @@ AT_ROUNDING = (
 class Unknown:
     """A rank's ``steps`` of a field with ``rows`` in all; ``scale`` gives it real units."""
 
-    values: Array  # [chunk, dof, lane]
+    values: Field
     dofs: Array
     steps: range
     rows: int
@@ -81,16 +85,16 @@ class Unknown:
         lanes = self.values.shape[2]
         return (self.steps[start : start + lanes] for start in range(0, len(self.steps), lanes))
 
-    def _view(self, steps: range) -> Array:
-        chunk = (steps.start - self.steps.start) // self.values.shape[2]
-        return self.values[chunk, :, : len(steps)].T
+    def _chunk(self, steps: range) -> int:
+        return (steps.start - self.steps.start) // self.values.shape[2]
 
     def read(self, steps: range) -> Array:
         """``[step, dof]`` on all dofs; collective over a slab."""
-        own = self._view(steps)
-        return self.scale * (self.layout.gather(own.T).T if self.layout else own)
+        own = self.values[self._chunk(steps)][:, : len(steps)]
+        return self.scale * (self.layout.gather(own) if self.layout else own).T
 
     def write(self, steps: range, values: Array) -> None:
         """The inverse of ``read``."""
-        own = self.layout.own if self.layout else slice(None)
-        self._view(steps)[...] = values[:, own] / self.scale
+        chunk = np.zeros(self.values.shape[1:])
+        chunk[:, : len(steps)] = values[:, self.layout.own if self.layout else slice(None)].T
+        self.values[self._chunk(steps)] = chunk / self.scale

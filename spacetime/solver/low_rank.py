@@ -17,27 +17,15 @@ from spacetime.kernels.modal import prolong
 from spacetime.kernels.steps import Cycle
 from spacetime.kkt.blocks import Weighted, times_weights
 from spacetime.kkt.system import KKTSystem
+from spacetime.parallel.halo import on_all_steps
 from spacetime.parallel.partition import Partition, even_split
 from spacetime.preconditioners.pivots import Step
 from spacetime.preconditioners.riccati import RiccatiSolver
-from spacetime.preconditioners.state_solver import suits_factors
 from spacetime.preconditioners.unit_steps import unit_steps
 from spacetime.solver.divided_basis import MOST_MODES, DividedBasis
-from spacetime.solver.separation import Separated, on_all_steps
+from spacetime.solver.separation import Separated
 
-_FEWEST_DOFS = 3000  # below these sizes the full iteration is as fast
-_FEWEST_STEPS = 64
 _LEAST_GAIN = 0.5  # of two rounds
-
-
-def may_have_low_rank(system: KKTSystem) -> bool:
-    """Whether a system with a robust matching is of the kind and the size that this serves."""
-    state = system.state
-    is_plain = not (state.varies or len(state.equation.imposed) or state.layout.ranks > 1)
-    is_large = state.size >= _FEWEST_DOFS and state.grid.steps >= _FEWEST_STEPS
-    is_weighted = all(isinstance(b, Weighted) for b in system.observations + system.gains)
-    is_suited = is_plain and is_large and is_weighted
-    return is_suited and (state.equation.flow is None or suits_factors(state, 1))
 
 
 class LowRank:

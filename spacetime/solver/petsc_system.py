@@ -13,10 +13,10 @@ from spacetime.kkt.problem import Problem
 from spacetime.kkt.solution import Solution, evaluate_objective
 from spacetime.kkt.state import FLOAT
 from spacetime.krylov.base import Operator
-from spacetime.solver.convergence import Convergence, unobserved
-from spacetime.solver.linear import LinearSolver
-from spacetime.solver.plan import MAX_ITERATIONS
+from spacetime.solver.convergence import MAX_ITERATIONS, Convergence, unobserved
+from spacetime.solver.linear import LinearSolver, system_for
 from spacetime.solver.preconditioner import CoarseSpaces
+from spacetime.solver.routes import FullSpace
 
 
 class _Shell:
@@ -39,30 +39,32 @@ class _Shell:
 class PetscSystem:
     """A rank's part of a Vec is ``[field, own step, own free dof]``: state, then scaled adjoint."""
 
-    def __init__(self, problem: Problem, options: Solver) -> None:
+    def __init__(self, problem: Problem, options: Solver, route: FullSpace) -> None:
         self._problem = problem
         self._objects = Objects()
         partition = problem.partition
         self._steps = len(partition.owned)
         self._elimination = Elimination(Linearization(problem))
-        solver = LinearSolver(self._elimination.system(), partition, options, CoarseSpaces())
+        solver = LinearSolver(
+            system_for(self._elimination, route), partition, route, CoarseSpaces()
+        )
         self._first = problem.first_control()
         y = problem.state.field(partition.owned)
         by_state, by_control = problem.gradient(y, self._first)
         self._loads = -by_control
         forces = -problem.constraint(y, self._first + self._elimination.solve(self._loads))
         b = np.array([-by_state, forces])
-        if solver.plan.learns:  # the PC must be fixed, so its coarse level learns now
+        if solver.preconditioner.learns:  # the PC must be fixed, so its coarse level learns now
             x = np.zeros_like(b)
             solver.solve(b, x, options.rtol, MAX_ITERATIONS, unobserved, Convergence())
-            solver.teach(is_slow=False)
+            solver.preconditioner.freeze()
         comm = partition.everyone.mpi
         sizes = 2 * self._steps * problem.state.layout.count, PETSc.DECIDE
         operator = _Shell(self, solver.exact.apply, FLOAT)
         self.matrix = self._objects.keep(PETSc.Mat().createPython((sizes, sizes), operator, comm))
         self.matrix.setUp()
         self.matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        schwarz = _Shell(self, solver.preconditioner.apply, solver.plan.krylov_dtype)
+        schwarz = _Shell(self, solver.preconditioner.apply, solver.preconditioner.krylov_dtype)
         self.pc = self._objects.keep(PETSc.PC().createPython(schwarz, comm))
         self.pc.setOperators(self.matrix)
         self.solution, self.rhs = map(self._objects.keep, self.matrix.createVecs())

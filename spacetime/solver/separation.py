@@ -7,6 +7,7 @@ import scipy.linalg
 
 from spacetime.arrays import Array
 from spacetime.kernels.lanes import LANES, pack, unpack
+from spacetime.parallel.halo import on_all_steps
 from spacetime.parallel.partition import Partition
 
 _MOST_SHAPES = 12
@@ -25,13 +26,6 @@ class Separated:
     def plus(self, shapes: Array, amplitudes: Array) -> "Separated":
         """The same with more terms."""
         return Separated(np.c_[self.shapes, shapes], np.c_[self.amplitudes, amplitudes])
-
-
-def on_all_steps(own: Array, partition: Partition) -> Array:
-    """``[step, column]`` from the own steps of each rank. Collective."""
-    whole = np.zeros((partition.steps, own.shape[1]))
-    whole[partition.owned] = own
-    return partition.comm.sum(whole)
 
 
 def _combined(field: Array, weights: Array, partition: Partition) -> Array:

@@ -7,9 +7,8 @@ from skfem.models.poisson import laplace, mass
 from spacetime.backends.native.direct import (
     DirectCycle,
     Factorization,
-    factor_entries,
-    factor_seconds,
 )
+from spacetime.backends.native.fill import likely_fill, likely_seconds
 from spacetime.kernels.lanes import pack
 from spacetime.kernels.steps import StepMatrices, in_time_order
 
@@ -116,6 +115,7 @@ def test_time_stepping_matches_a_dense_solve(forward, lanes, steps, nows, before
 )
 def test_the_fill_is_foreseen(make, dimension):
     matrix = make()
-    assert 0.5 < factor_entries(matrix, dimension) / Factorization(matrix).entries < 2
-    larger = sp.block_diag([matrix] * 4, "csr")
-    assert 0 < factor_seconds(matrix, dimension) < factor_seconds(larger, dimension)
+    rows = matrix.shape[0]
+    entries = likely_fill(rows, matrix.nnz, dimension)
+    assert 0.5 < entries / Factorization(matrix).entries < 2
+    assert 0 < likely_seconds(rows, entries) < likely_seconds(4 * rows, 4 * entries)

@@ -2,27 +2,19 @@
 
 import numpy as np
 import pytest
-from helpers import case_path, distance, dotted, solve
+from helpers import distance, solve
 from scipy.sparse.linalg import spsolve
+from solvers import problem_and_solver
 
-from spacetime import load_case
-from spacetime.backends.native.backend import NativeBackend
 from spacetime.kernels.lanes import pack, unpack
 from spacetime.kkt.assembled import assemble
 from spacetime.kkt.linearization import Elimination, Linearization
 from spacetime.kkt.operator import KKTOperator
-from spacetime.kkt.problem import Problem
 from spacetime.kkt.state import FLOAT
-from spacetime.model.build import build_model
-from spacetime.parallel.communicator import Communicator
-from spacetime.parallel.partition import Partition
 from spacetime.preconditioners.matching import match
 from spacetime.preconditioners.schur import SchurPreconditioner
-from spacetime.preconditioners.state_solver import StateSolvers
-from spacetime.preparation import steady_state
 from spacetime.solver.convergence import Convergence, unobserved
-from spacetime.solver.linear import LinearSolver
-from spacetime.solver.preconditioner import CoarseSpaces
+from spacetime.stepping.state_solver import StateSolvers
 
 STEPS = 19
 CASES = {
@@ -43,11 +35,8 @@ CASES = {
 @pytest.fixture(scope="module", params=CASES)
 def parts(request):
     name, overrides = CASES[request.param]
-    case = load_case(case_path(name), dotted(overrides | {"time__steps": STEPS}))
-    model = build_model(case, steady_state)
-    partition = Partition(Communicator.alone(), STEPS, 6, 2)
-    problem = Problem(model, partition, NativeBackend(model.equation.coarsening))
-    return case, problem, Elimination(Linearization(problem)).system()
+    problem, solver = problem_and_solver(name, overrides | {"time__steps": STEPS}, 6, single=False)
+    return solver, problem, Elimination(Linearization(problem)).system()
 
 
 def products(apply, size):
@@ -78,18 +67,16 @@ def test_operator_is_the_assembled_matrix_without_the_control(parts):
 
 
 def test_two_level_schwarz_is_symmetric(parts):
-    case, problem, system = parts
-    solver = LinearSolver(system, problem.partition, case.solver, CoarseSpaces())
-    solver._follow(solver.plan.safest())
+    solver, problem, _ = parts
     solver.solve(problem.rhs, np.zeros_like(problem.rhs), 1e-3, 3, unobserved, Convergence())
-    solver.teach(is_slow=False)
+    solver.preconditioner.freeze()
     gram = products(solver.preconditioner.apply, problem.state.size)
     assert gram[0, 1] == pytest.approx(gram[1, 0], rel=1e-8)
 
 
 def test_the_symmetric_preconditioners_have_each_kind_of_coarse_level():
     smooth = solve("heat-data", objective__beta=1.0, solver__slabs=6)
-    learned = solve("heat-terminal", solver__slabs=6)
+    learned = solve("heat-terminal", solver__slabs=6, solver__low_rank=False)
     assert smooth.method["coarse_modes"] > 0 and learned.method["coarse_modes"] > 0
 
 

@@ -81,7 +81,8 @@ def test_a_flux_through_a_dirichlet_wall_is_refused():
 
 
 def test_equal_bounds_fix_the_control_at_once():
-    assert solve("fixed").iterations == 1
+    assert solve("fixed", solver__low_rank=False).iterations == 1
+    assert solve("fixed").iterations == 2  # the second round is the check
 
 
 def test_an_estimate_is_not_judged_against_its_first_gradient():

@@ -3,6 +3,8 @@
 import pytest
 from helpers import component_major, direct_control, distance, fields, solve
 
+from spacetime.solver.defaults import Defaults
+
 
 @pytest.mark.parametrize(("slab_solver", "bound"), [("once", 18), ("minres", 90)])
 @pytest.mark.parametrize("beta", [1, 1e-2, 1e-4, 1e-6, 1e-8])
@@ -67,7 +69,7 @@ def test_stokes_on_many_slabs():
 
 
 def test_crude_slab_solves_do_not_stall_qmr(monkeypatch):
-    monkeypatch.setattr("spacetime.solver.plan._INNER_RTOL", 0.03)
+    monkeypatch.setattr("spacetime.solver.policy.DEFAULTS", Defaults(inner_rtol=0.03))
     one_level = {"solver__slabs": 8, "solver__coarse": False, "solver__slab_solver": "minres"}
     assert solve("heat", objective__beta=1e-2, **LONG, **one_level).iterations <= 25
 

@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from helpers import (
-    case_path,
     component_major,
     direct_control,
     distance,
@@ -13,21 +12,15 @@ from helpers import (
     solve,
     solve_on_ranks,
 )
+from solvers import problem_and_solver
 
 import spacetime
 from jobs.benchmark.sizes import write_tetrahedra
-from spacetime.backends.native.backend import NativeBackend
 from spacetime.backends.native.hierarchy import sliver_rows
 from spacetime.kernels.lanes import pack
-from spacetime.kkt.linearization import Elimination, Linearization
-from spacetime.kkt.problem import Problem
-from spacetime.model.build import build_model
 from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.partition import Partition
-from spacetime.preparation import steady_state
-from spacetime.solver.linear import LinearSolver
 from spacetime.solver.low_rank import LowRank
-from spacetime.solver.preconditioner import CoarseSpaces
 from spacetime.solver.separation import separated
 
 SQUARE = {
@@ -78,18 +71,12 @@ LOW_RANK = {
 
 
 def linear_solver(case, overrides, slabs):
-    case = case_path(case) if isinstance(case, str) else case
-    loaded = spacetime.load_case(case, dotted(overrides))
-    model = build_model(loaded, steady_state)
-    partition = Partition(Communicator.alone(), loaded.steps, slabs, 2)
-    problem = Problem(model, partition, NativeBackend(model.equation.coarsening))
-    system = Elimination(Linearization(problem)).system()
-    return LinearSolver(system, partition, loaded.solver, CoarseSpaces())
+    return problem_and_solver(case, overrides, slabs)[1]
 
 
 def asymmetry(solver):
     shape = 2, 2, solver.partition.steps, solver.system.state.size
-    dtype = solver.plan.slab_dtype
+    dtype = solver.preconditioner.dtype
     draws = np.random.default_rng(0).standard_normal(shape)
     given = [np.array([pack(field, dtype) for field in draw]) for draw in draws]
     images = [np.zeros_like(vector) for vector in given]
@@ -102,7 +89,7 @@ def asymmetry(solver):
 @pytest.mark.parametrize("name", RELAYED)
 def test_relayed_sweeps_are_symmetric(name):
     solver = linear_solver(*RELAYED[name], slabs=6)
-    assert solver.plan.relays
+    assert solver.choices["relays"]
     assert asymmetry(solver) < 1e-4
 
 

@@ -25,9 +25,9 @@ class NativeBackend:
 
     name = "native"
     has_single_precision = True
-    has_direct_solver = True
 
-    def __init__(self, coarsening: Coarsening) -> None:
+    def __init__(self, coarsening: Coarsening, most_factors: int = 1) -> None:
+        self.most_factors = most_factors
         self._coarsening = coarsening
 
     @cached_property
@@ -42,7 +42,8 @@ class NativeBackend:
         return laplacian if P is None else (P.T @ laplacian @ P).tocsr()
 
     @cached_property
-    def _hierarchy(self) -> Hierarchy:
+    def hierarchy(self) -> Hierarchy:
+        """The transfers between the multigrid levels of the state."""
         prolongations = algebraic_prolongations(self._laplacian)
         if self._given_prolongation is None and self._coarsening.block == 1:
             return Hierarchy(prolongations, slivers=sliver_rows(self._laplacian))
@@ -68,7 +69,7 @@ class NativeBackend:
 
     def state_cycle(self, matrices: StepMatrices, dtype: np.dtype, layout: Layout) -> Multigrid:
         """A multigrid cycle for a step operator on the free dofs, without a flow's pressure."""
-        return Multigrid(matrices, self._hierarchy, dtype)
+        return Multigrid(matrices, self.hierarchy, dtype)
 
     def pressure_cycle(self, matrices: StepMatrices, dtype: np.dtype, layout: Layout) -> Multigrid:
         """A multigrid cycle for a symmetric operator on a flow's pressure."""
@@ -83,7 +84,7 @@ class NativeBackend:
 
     def coarse_spaces(self, mass: Matrix, layout: Layout) -> list[CoarseSpace]:
         """The multigrid levels, coarsest first."""
-        transfers = list(self._hierarchy.prolongations)
+        transfers = list(self.hierarchy.prolongations)
         first = int(self._given_prolongation is not None)
         if first:
             mass = transfers[0].T @ mass @ transfers[0]

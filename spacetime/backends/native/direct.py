@@ -7,14 +7,11 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import SuperLU, splu
 
 from spacetime.arrays import Array, Matrix
-from spacetime.backends.native.fill import factor_entries, factor_seconds
+from spacetime.backends.native.ordering import fill_order
 from spacetime.kernels import triangular
 from spacetime.kernels.lanes import LANES, zeros
 from spacetime.kernels.matrices import BatchedMatrix
-from spacetime.kernels.pattern import same_entries
 from spacetime.kernels.steps import ChunkSolver, StepMatrices, in_time_order
-
-__all__ = ["DirectCycle", "Factorization", "factor_entries", "factor_seconds"]
 
 # A diagonal pivot is kept if it is this share of its column's largest entry. Any other pivot
 # spoils the ordering, so the threshold rises only while the factors prove inaccurate.
@@ -86,12 +83,12 @@ def _stable_lu(matrix: sp.csc_matrix, is_ordered: bool) -> SuperLU:
 class Factorization:
     """The sparse LU factors of a real square matrix, which need not be symmetric or definite.
 
-    The matrix is equilibrated and ordered by minimum degree, unless the ``order`` of another
-    factorisation with the same pattern is given. ``entries`` counts those of L and U. Raises
+    The matrix is equilibrated, and ordered by nested dissection or, without pymetis, by minimum
+    degree. ``entries`` counts those of L and U. Raises
     ``np.linalg.LinAlgError`` if the matrix is singular to working precision, or not finite.
     """
 
-    def __init__(self, matrix: Matrix, order: Array | None = None) -> None:
+    def __init__(self, matrix: Matrix) -> None:
         if matrix.shape[0] != matrix.shape[1] or np.iscomplexobj(matrix):
             raise ValueError("only a real square matrix can be factorised")
         matrix = sp.csr_matrix(matrix, dtype=np.float64, copy=True)
@@ -99,18 +96,17 @@ class Factorization:
             raise np.linalg.LinAlgError("the matrix has entries that are not finite")
         self.size: int = matrix.shape[0]
         self.entries = 0
-        self.order = np.arange(self.size)
         if not self.size:
             return
         matrix.sum_duplicates()
         row_scales, column_scales = _equilibration(matrix)
         matrix.data *= np.repeat(row_scales, np.diff(matrix.indptr))
         matrix.data *= column_scales[matrix.indices]
+        order = fill_order(matrix)
         if order is not None:
             matrix = matrix[order][:, order]
-            self.order = order
         lu = _stable_lu(matrix.tocsc(), is_ordered=order is not None)
-        places = np.argsort(self.order)
+        places = np.arange(self.size) if order is None else np.argsort(order)
         row_order = lu.perm_r[places].astype(np.uint32)
         column_order = lu.perm_c[places].astype(np.uint32)
         lower = lu.L
@@ -120,7 +116,6 @@ class Factorization:
         inverse_diagonal = 1 / upper.diagonal()
         upper.data *= np.repeat(inverse_diagonal, np.diff(upper.indptr))
         self.entries = lower.nnz + upper.nnz - self.size
-        self.order = np.argsort(column_order)
         factors = triangular.Factors(
             row_order,
             row_scales,
@@ -167,13 +162,9 @@ class DirectCycle:
     def __init__(self, matrices: StepMatrices) -> None:
         self._size = matrices.size
         made: dict[int, Factorization] = {}
-        previous = None
         for matrix in matrices.now:
             if id(matrix) not in made:
-                is_alike = previous is not None and same_entries(matrix.tocsr(), previous.tocsr())
-                order = made[id(previous)].order if is_alike else None
-                made[id(matrix)] = Factorization(matrix, order)
-                previous = matrix
+                made[id(matrix)] = Factorization(matrix)
         self.factors = list(made.values())
         self._now = [made[id(matrix)] for matrix in matrices.now]
         self._before = matrices.before

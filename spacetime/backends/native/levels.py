@@ -13,7 +13,7 @@ from spacetime.kernels.pattern import Pattern, is_constant
 from spacetime.kernels.steps import StepMatrices
 
 
-class _Projection:
+class Projection:
     """``A -> R A P`` for the values of any matrix with the ``fine`` pattern."""
 
     def __init__(self, fine: Pattern, P: Matrix) -> None:
@@ -49,7 +49,7 @@ class LevelPatterns:
         self._patterns = [given if closed.nnz == len(given) else Pattern([closed])]
         self._projections = []
         for P in prolongations:
-            self._projections.append(_Projection(self._patterns[-1], P))
+            self._projections.append(Projection(self._patterns[-1], P))
             self._patterns.append(self._projections[-1].coarse)
 
     def operators(

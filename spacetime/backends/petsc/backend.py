@@ -60,7 +60,7 @@ class PetscBackend:
 
     name = "petsc"
     has_single_precision = False
-    has_direct_solver = False
+    most_factors = 0
 
     def __init__(self, coarsening: Coarsening, options: str) -> None:
         self._coarsening = coarsening

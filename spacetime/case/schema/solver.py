@@ -17,6 +17,7 @@ class Solver(Table):
     overlap: Annotated[Whole, Field(ge=0)] = 2
     slab_solver: Annotated[Literal["auto", "once", "minres"], ANY_LETTER_CASE] = "auto"
     low_rank: bool = True
+    direct: bool = True
     coarse: bool = True
     backend: Annotated[Literal["native", "petsc"], ANY_LETTER_CASE] | None = None
     space_ranks: Count = 1

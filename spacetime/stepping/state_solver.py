@@ -7,19 +7,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from spacetime.arrays import Matrix
-from spacetime.backends.native.direct import DirectCycle, factor_entries, factor_seconds
+from spacetime.backends.native.direct import DirectCycle
 from spacetime.kernels.steps import Cycle, StepMatrices
 from spacetime.kkt.state import StateOperator
 from spacetime.model.equation import decoupled
-from spacetime.preconditioners.imposed import ImposedCycle
-from spacetime.preconditioners.stokes import PressureSolver, StokesSolver
+from spacetime.stepping.imposed import ImposedCycle
+from spacetime.stepping.stokes import PressureSolver, StokesSolver
 
 _SINGULAR = 1e-12  # the response of a steady operator to a constant, over its trace
-# What factors may cost, with the entries of one matrix as the unit of a multigrid cycle's work.
-_MOST_FILL = 30
-MOST_FACTOR_ENTRIES = 1.5e8
-_CHEAP_SECONDS = 0.25
-_MOST_SECONDS = 8.0
 
 
 def is_singular(state: StateOperator) -> bool:
@@ -32,34 +27,9 @@ def is_singular(state: StateOperator) -> bool:
     return bool(response <= _SINGULAR * layout.sum(np.abs(state.own_diagonal(state.now(0))).sum()))
 
 
-def _factor_costs(state: StateOperator) -> tuple[float, float, int]:
-    """The entries and the seconds of one factorisation, and the entries of the matrix."""
-    space = state.equation.space
-    # All ranks must find the same, whatever their own steps hold.
-    matrix = state.shared("pattern", lambda: state.mass + state.linear_now(0), lasting=True)
-    dimension = space.mesh.dimension if space else 2
-    return factor_entries(matrix, dimension), factor_seconds(matrix, dimension), matrix.nnz
-
-
-def factors_fit(state: StateOperator, count: int) -> bool:
-    """Whether a rank can hold ``count`` sparse factorisations at all."""
-    return state.backend.has_direct_solver and count * _factor_costs(state)[0] < MOST_FACTOR_ENTRIES
-
-
 def suits_factors(state: StateOperator, count: int) -> bool:
-    """Whether ``count`` sparse factorisations serve a rank better than multigrid."""
-    equation = state.equation
-    if not state.backend.has_direct_solver or not equation.suits_multigrid:
-        return state.backend.has_direct_solver
-    entries, seconds, matrix_entries = _factor_costs(state)
-    seconds *= count
-    if seconds < _CHEAP_SECONDS:
-        return True
-    # Multigrid is at its best for a scalar without transport, and cheap to set up for each step.
-    is_easy = equation.flow is None and equation.symmetric and state.symmetric
-    if is_easy and (count > 1 or entries > _MOST_FILL * matrix_entries):
-        return False
-    return count * entries < MOST_FACTOR_ENTRIES and seconds < _MOST_SECONDS
+    """Whether so many different steps of a rank are to be factorised."""
+    return count <= state.backend.most_factors
 
 
 def pinned(state: StateOperator, matrix: Matrix) -> Matrix:

@@ -1,0 +1,274 @@
+"""The method for few controls or few sensors: sweeps on the mesh, and steps on a basis.
+
+A round sweeps forward for the state and backward for the exact gradient. It then solves the whole
+constrained problem with the Hessian of a Krylov basis. The basis sets only the speed: the last,
+short step is the estimate of the error, and is not taken. A linear problem needs two rounds.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from spacetime.arrays import Array
+from spacetime.case.schema import Solver
+from spacetime.kkt.accuracy import StepGauge
+from spacetime.kkt.linearization import Linearization
+from spacetime.kkt.problem import Problem
+from spacetime.kkt.solution import Solution, scaled_objective
+from spacetime.kkt.state import StateOperator
+from spacetime.optimizers.inequalities import ProgramSolver
+from spacetime.optimizers.method import NO_DESCENT, NO_STATE, Method
+from spacetime.optimizers.quadratic import Work
+from spacetime.optimizers.small_program import Expansion, SmallProgram
+from spacetime.optimizers.watch import Watch
+from spacetime.solver.convergence import AT_ROUNDING, OUT_OF_ITERATIONS, Convergence, Monitor
+from spacetime.solver.routes import Reduced
+from spacetime.solver.steps import Step
+from spacetime.stepping.march import ByChunk, March, Swept
+from spacetime.stepping.window import Window
+from spacetime.subspace.galerkin import Galerkin
+from spacetime.subspace.krylov_basis import KrylovBasis
+
+_MOST_ROUNDS = 60
+_MOST_INNER_STEPS = 80  # of a small programme
+_ROUGH_BASIS = 3e-3  # if the equation varies, since its matrices are only interpolated then
+_SAFE = 1e-3  # the relative step below which a search would see only the sweeps' errors
+_TRIALS = 10
+_SLOW = 0.1  # a round of a constant equation that gains less calls for more modes
+_STALLED = 1e-3  # the error below which rounds that gain nothing are put down to rounding
+
+
+@dataclass
+class _Proposal:
+    """A step from the present point, and what is known of it."""
+
+    step: Step
+    size: float
+    error: float
+    galerkin: Galerkin
+
+
+class Rounds(Method):
+    """It holds state and adjoint outside the memory."""
+
+    def __init__(
+        self, problem: Problem, options: Solver, route: Reduced, basis: KrylovBasis | None = None
+    ) -> None:
+        """``basis`` may come from the same problem with another β."""
+        owned = problem.partition.owned
+        super().__init__(
+            problem,
+            options,
+            problem.state.record(owned),
+            problem.state.record(owned),
+            problem.first_control(),
+        )
+        problem.require_finite(self.u)
+        self._route = route
+        self.basis = basis
+        self._march = March(problem)
+        self._gauge = StepGauge(problem, options.rtol)
+        self._programs = ProgramSolver(problem)
+        self._watch = Watch(problem)
+        self._work = Work()
+        self._is_constant = not (problem.forms or problem.state.varies)
+        self._tolerance = options.rtol if self._is_constant else _ROUGH_BASIS  # of the basis
+        self._galerkin: Galerkin | None = None
+
+    @property
+    def choices(self) -> dict[str, Any]:
+        """What was found out on the way, for the summary."""
+        return {"low_rank_modes": len(self.basis.modes) if self.basis else 0}
+
+    def solution(self) -> Solution:
+        """The iterate in the units of the case."""
+        multipliers = self._watch.field() if self.problem.model.limits else None
+        return Solution(self.problem, self.y, self.q, self.u, multipliers)
+
+    def _operator(self, step: int) -> StateOperator:
+        """The state operator, linearised in one of this rank's steps."""
+        problem = self.problem
+        chunk, lane = divmod(step - problem.partition.owned.start, problem.model.grid.lanes)
+        y = self.y[chunk]
+        window = Window(problem, self.u, range(step, step + 1), y[:, max(lane - 1, 0)], y[:, :1])
+        window.linearise(y[:, [lane]])
+        return window.typical()[0]
+
+    def _new_basis(self) -> KrylovBasis:
+        problem = self.problem
+        partition = problem.partition
+        rows = [readings.sensors for readings in problem.readings]
+        if self._route.is_forward:
+            rows = [coupling.series[0].T for coupling in problem.couplings]
+        state = problem.state
+        if not self._is_constant:  # every rank takes the middle step
+            step = partition.steps // 2
+            owner = next(r for r in range(partition.comm.size) if step in partition.owned_by(r))
+            own = self._operator(step) if owner == partition.comm.rank else None
+            found = own and (own.now(step), own.before(step), own.symmetric)
+            state = state.frozen(*partition.comm.from_rank(owner, found))
+        sources = sp.vstack(rows, "csr")
+        return KrylovBasis(state, 0, sources, self._route.is_forward, self._route.modes, partition)
+
+    def _model(self) -> Galerkin:
+        basis = self.basis = self.basis or self._new_basis()
+        applications = basis.applications
+        has_grown = basis.grow(self._tolerance)
+        self._work.block_applications += (basis.applications - applications) / 2
+        if has_grown or self._galerkin is None or self.problem.forms:
+            self._galerkin = Galerkin(self.problem, basis, self._operator)
+        return self._galerkin
+
+    def _count(self, swept: Swept) -> bool:
+        self._work.block_applications += swept.applications / 2
+        return swept.failed_step is None
+
+    def _sweep_rtols(self, goal: float, u: Array) -> Array:
+        """The accuracies of state and adjoint that leave the controls u within a goal."""
+        sizes = self._gauge.sizes((self.y, self.q), u)
+        others = np.array([sizes[0], self._gauge.adjoint_norm(self.q)])
+        shares = sizes[1:].min() / np.maximum(others, max(sizes[1:].min(), 1e-300))
+        return np.maximum(goal * shares, self._gauge.rounding / 100)
+
+    def _expansion(self, galerkin: Galerkin, rtol: float | None) -> Expansion:
+        """Without a tolerance for the adjoint, the gradient too comes from the basis."""
+        problem = self.problem
+        watch = self._watch
+        descent = problem.descent(self.y)
+        if rtol is None:
+            through_state = galerkin.pull(galerkin.restricted(descent, len(self.y)))
+        else:
+            swept = self._march.backward(
+                self.u, self.y, lambda c: descent(c) - watch.loads(c), self.q, rtol
+            )
+            self._count(swept)
+            # The programme adds the limits' multipliers again, on the basis.
+            through_state = Linearization(problem).loads(self.q)
+            through_state += galerkin.pull(watch.multipliers @ galerkin.rows(watch.dofs))
+        gauge = self._gauge
+        norms = gauge.state_norm(self.y), gauge.adjoint_norm(self.q)
+        return Expansion(
+            self.u,
+            problem.controls.gradient(self.u) - through_state,
+            scaled_objective(problem, self.y, self.u),
+            partial(gauge.sizes_of, *norms),
+            gauge.control_norms,
+            problem.limits.range(self.y) if problem.model.limits else 1.0,
+        )
+
+    def _predicted(self, galerkin: Galerkin, a: Array) -> ByChunk:
+        if not galerkin.basis.is_forward:
+            return self.y.__getitem__
+        return lambda chunk: self.y[chunk] + galerkin.expanded(a, chunk)
+
+    def _propose(self, adjoint_rtol: float | None, goal: float) -> _Proposal:
+        """Solve the small programme, with more watched dofs until it meets the limits at all."""
+        galerkin = self._model()
+        at = self._expansion(galerkin, adjoint_rtol)
+        watch = self._watch
+        while True:
+            program = SmallProgram(galerkin, at, watch.dofs, watch.rows(self.y), self._work)
+            inner = iter(range(_MOST_INNER_STEPS, -1, -1))
+            step, error = self._programs.solve(
+                program, goal, lambda *_, left=inner: next(left, 0) > 0
+            )
+            self.problem.partition.pulse.beat()
+            predicted = self._predicted(galerkin, step.x)
+            if self._programs.is_infeasible or not watch.extend(
+                predicted, goal * program.span(step)
+            ):
+                break
+        found = self._programs.multipliers
+        watch.multipliers = (
+            0 * watch.multipliers if found is None else found.reshape(len(step.x), -1)
+        )
+        return _Proposal(step, program.size(step, step), error, galerkin)
+
+    def _merit(self) -> float:
+        """The objective, with an exact penalty on each step's worst excess."""
+        problem = self.problem
+        with np.errstate(all="ignore"):
+            merit = scaled_objective(problem, self.y, self.u)
+        price = 2 * problem.partition.comm.max(np.abs(self._watch.multipliers).sum(axis=1).max())
+        if price:
+            worst = (
+                problem.limits.excess_in(c, y).max(axis=0, initial=0) for c, y in enumerate(self.y)
+            )
+            merit += price * problem.partition.comm.total(sum(own.sum() for own in worst))
+        return merit
+
+    def _move(self, proposal: _Proposal, rtol: float) -> float:
+        """Go along a step as far as the merit falls. Returns the length, or 0."""
+        searches = self.problem.forms is not None and proposal.size > _SAFE
+        merit = self._merit() if searches else np.inf
+        start = self.u.copy()
+        done = 0.0
+        is_solved = True
+        for trial in range(_TRIALS + 1):
+            length = 0.4**trial * (trial < _TRIALS)
+            self.u[...] = self.problem.controls.admissible(start + length * proposal.step.u)
+            guess = self._predicted(proposal.galerkin, (length - done) * proposal.step.x)
+            is_solved = self._count(
+                self._march.forward(self.u, self.y, rtol, guess if is_solved else None)
+            )
+            done = length
+            if is_solved and (not searches or self._merit() < merit):
+                break
+        return length
+
+    def solve(self, monitor: Monitor, convergence: Convergence) -> None:
+        """Iterate, and continue ``convergence``."""
+        limit = convergence.iterations + (self.options.max_iterations or _MOST_ROUNDS)
+        self.u[...] = self.problem.controls.admissible(self.u)
+        rtol = self.options.rtol
+        first_rtol = 1e-3 * rtol if self.problem.forms is None else _SAFE**2
+        guess = self.y.__getitem__ if self.is_started else None
+        convergence.reason = NO_STATE
+        if self._count(self._march.forward(self.u, self.y, first_rtol, guess)):
+            convergence.reason = self._rounds(limit, monitor, convergence)
+        convergence.block_applications += round(self._work.block_applications)
+
+    def _rounds(self, limit: int, monitor: Monitor, convergence: Convergence) -> str:
+        """Returns what stopped them, unless they converged."""
+        problem = self.problem
+        rtol = self.options.rtol
+        is_exact = self._is_constant and self._route.is_forward
+        adjoint_rtol = None if is_exact else _SAFE**2
+        goal = rtol if self._is_constant else max(_SAFE, rtol)  # what the sweeps were made for
+        last = np.inf
+        length = 1.0
+        while True:
+            proposal = self._propose(adjoint_rtol, goal / 3)
+            # What remains after steps that shrink by a constant factor is a geometric series.
+            error = proposal.size / (1 - min(proposal.size / last, 0.9) if last else 1)
+            error = max(error, proposal.error, problem.limits.violation(self.y))
+            is_checked = goal <= rtol and last < np.inf
+            self._record(convergence, error if is_checked else max(error, 2 * rtol), length)
+            monitor(convergence)
+            if convergence.converged or convergence.iterations >= limit:
+                return "" if convergence.converged else OUT_OF_ITERATIONS
+            if convergence.has_stalled(_STALLED):
+                return AT_ROUNDING
+            if self._is_constant and proposal.size > _SLOW * last:
+                self._tolerance /= 100
+            last = proposal.size
+            goal = rtol if self._is_constant or last < _SAFE else max(rtol, min(goal, _SAFE * last))
+            state_rtol, adjoint_rtol = self._sweep_rtols(goal, self.u + proposal.step.u)
+            if not (length := self._move(proposal, state_rtol)):
+                return NO_DESCENT
+            if self._programs.is_infeasible and (problem.forms is None or last < 0.03):
+                convergence.first = convergence.iterations
+                if not self._programs.raise_price(self.y, self.u):
+                    self.is_final = True
+                    return self._programs.failed_limit(self.y)
+
+    def _record(self, convergence: Convergence, error: float, length: float) -> None:
+        problem = self.problem
+        figures = {"step": length}
+        if problem.forms:
+            objective = problem.scaling.objective * scaled_objective(problem, self.y, self.u)
+            figures = {"objective": objective, "infeasibility": 0.0, "step": length, "fallback": 0}
+        self._work.record(convergence, error, self.options.rtol, **figures)

@@ -1,0 +1,258 @@
+"""The one place that chooses how a problem is solved. docs/method.md has its table."""
+
+from dataclasses import dataclass, replace
+
+from spacetime.backends.native.fill import likely_seconds
+from spacetime.case.schema import Solver
+from spacetime.solver.defaults import DEFAULTS, Defaults
+from spacetime.solver.memory import Resources, share_of
+from spacetime.solver.routes import (
+    Collective,
+    Condensed,
+    Direct,
+    FullSpace,
+    General,
+    Newton,
+    Presb,
+    Reduced,
+    Route,
+    Schwarz,
+    Simulation,
+    SlabMinres,
+    TimeSolver,
+    TwoLevel,
+)
+from spacetime.solver.structure import Structure
+
+_ANY_NUMBER = 1 << 30
+
+
+def most_factors(structure: Structure, options: Solver, defaults: Defaults = DEFAULTS) -> int:
+    """Up to how many different steps a rank does better to factorise than to use multigrid."""
+    if options.uses_petsc:
+        return 0
+    if structure.operator == "wave":  # no multigrid cycle converges
+        return _ANY_NUMBER
+    fill = structure.fill
+    seconds = likely_seconds(structure.free_dofs, fill)
+    cheap = int(defaults.cheap_factor_seconds / seconds)
+    affordable = int(
+        min(defaults.most_factor_entries / fill, defaults.most_factor_seconds / seconds)
+    )
+    if structure.operator == "diffusion":  # multigrid is at its best, and cheap to set up
+        affordable = min(affordable, fill <= defaults.most_fill * structure.entries)
+    return max(cheap, affordable)
+
+
+@dataclass(frozen=True)
+class _Chooser:
+    structure: Structure
+    options: Solver
+    resources: Resources
+    defaults: Defaults
+
+    @property
+    def _slabs(self) -> int:
+        return self.options.slabs or self.resources.ranks_in_time(self.structure, self.options)
+
+    def time_solver(self, needed: int | None = None) -> TimeSolver:
+        """By default for all the different steps of a rank."""
+        share = share_of(self.structure, self.options, self.resources)
+        needed = needed or min(self.structure.distinct_steps, share.slabs)
+        s = self.structure
+        most = most_factors(s, self.options, self.defaults)
+        fitting = self.defaults.most_factor_entries / s.fill
+        return TimeSolver(most, needed, 0 if self.options.uses_petsc else max(most, int(fitting)))
+
+    @property
+    def _has_slight_costs(self) -> bool:
+        s = self.structure
+        return s.gradient_excess + s.rate_excess <= self.defaults.slight_excess
+
+    def _matched(self) -> FullSpace | None:
+        """One term and one control, both everywhere: the shift makes H a factor in any case."""
+        s = self.structure
+        options = self.options
+        defaults = self.defaults
+        is_whole = s.coverage >= defaults.least_coverage and self._has_slight_costs
+        if not is_whole or s.has_inequalities or s.terminal_excess > defaults.most_terminal_excess:
+            return None
+        # Multigrid serves, unless convection is linearised in a flow.
+        is_hard = s.operator == "wave" or (s.operator == "flow" and not s.is_linear)
+        time = self.time_solver() if is_hard else replace(self.time_solver(), factors=0)
+        slabs = self._slabs
+        is_auto = options.slab_solver == "auto"
+        is_plain = not (s.gradient_excess or s.rate_excess or options.space_ranks > 1)
+        is_large = s.free_dofs >= defaults.low_rank_dofs and s.steps >= defaults.low_rank_steps
+        low_rank = is_auto and options.low_rank and is_plain and is_large and s.distinct_steps == 1
+        if s.operator == "flow":  # its modes need factors, to be free of divergence
+            low_rank = low_rank and self.time_solver().is_direct
+        inner: Presb | SlabMinres = Presb(
+            time, True, is_auto and self._has_tails and not time.is_direct
+        )
+        needs_modes = options.coarse and slabs > defaults.few_slabs
+        if options.slab_solver == "minres":
+            is_easy = options.coarse and slabs <= defaults.few_slabs
+            rtol = defaults.loose_inner_rtol if is_easy else defaults.inner_rtol
+            inner = SlabMinres(
+                TimeSolver(0, time.needed) if s.operator == "flow" else time, True, rtol
+            )
+            needs_modes = options.coarse
+        schwarz = Schwarz(inner, slabs)
+        return FullSpace(
+            TwoLevel(schwarz, "smooth") if needs_modes else schwarz,
+            single=not (inner.time.is_direct or options.uses_petsc),
+            window=defaults.most_directions * isinstance(inner, SlabMinres),
+            low_rank=low_rank,
+        )
+
+    @property
+    def _has_tails(self) -> bool:
+        most = self.structure.steps // self.defaults.shortest_relayed_slab
+        return 1 < self._slabs <= most and not self.structure.is_steady
+
+    def _window(self) -> int:
+        defaults = self.defaults
+        vector = 2 * share_of(self.structure, self.options, self.resources).field()
+        fitting = defaults.direction_bytes / (2 * vector)
+        return int(min(max(fitting, defaults.fewest_directions), defaults.most_directions))
+
+    def _collective(self) -> FullSpace | None:
+        """Diffusion with controls on nodes, whose gain is then a sparse matrix."""
+        s = self.structure
+        options = self.options
+        is_nodal = not (s.amplitudes or s.has_dirichlet_control) and self._has_slight_costs
+        is_open = options.slab_solver == "auto" and options.coarse and not options.uses_petsc
+        if s.operator != "diffusion" or not (is_nodal and is_open) or s.limited:
+            return None
+        return FullSpace(Schwarz(Collective(), self._slabs), single=True)
+
+    def _learned(self) -> FullSpace:
+        """Any other system: what its shift misses is left to modes that the iteration finds."""
+        s = self.structure
+        options = self.options
+        time = self.time_solver()
+        inner: Presb | SlabMinres = Presb(
+            time, False, options.slab_solver == "auto" and bool(s.limited) and self._has_tails
+        )
+        if options.slab_solver == "minres":
+            time = TimeSolver(0, time.needed) if s.operator == "flow" else time
+            inner = SlabMinres(time, False, self.defaults.inner_rtol)
+        schwarz = Schwarz(inner, self._slabs)
+        window = self.defaults.most_directions if isinstance(inner, SlabMinres) else 0
+        if not options.coarse:
+            return FullSpace(schwarz, window=window)
+        if s.operator == "flow" and not time.is_direct:  # its learned modes need factors
+            return FullSpace(TwoLevel(schwarz, "smooth"), window=window)
+        is_plain = s.distinct_steps == 1 and not (
+            s.is_steady or s.amplitudes or s.has_dirichlet_control
+        )
+        probes = s.limited and is_plain and s.operator != "flow" and time.is_direct
+        return FullSpace(
+            TwoLevel(schwarz, "probed" if probes else "learned"), window=window or self._window()
+        )
+
+    def _condenses(self) -> bool:
+        """Whether to solve on the controls: if slabs cannot, or if there is only one step."""
+        s = self.structure
+        if s.constants or s.designs or s.samples > 1:
+            return True
+        if self.options.slab_solver != "auto":
+            return False
+        if s.rate_excess > self.defaults.slight_excess:
+            return True
+        is_factorised = (
+            s.is_steady and not (s.limited or s.is_singular) and self.time_solver().is_direct
+        )
+        return is_factorised and (s.operator == "wave" or not s.coverage)
+
+    def full_space(self) -> FullSpace:
+        """The best solver in the full space."""
+        return self._matched() or self._collective() or self._learned()
+
+    def _steps(self) -> list[FullSpace | Condensed]:
+        """The iterative solvers of a Newton step, the best first."""
+        if self._condenses():
+            return [Condensed(self.time_solver())]
+        best = self.full_space()
+        return [best, self._learned()] if isinstance(best.schwarz.inner, Collective) else [best]
+
+    def _reduced(self) -> Reduced | None:
+        """Few inputs, or few sensors and no limits: a basis from those spans all that matters."""
+        s = self.structure
+        options = self.options
+        is_open = options.slab_solver == "auto" and options.low_rank and not options.uses_petsc
+        is_scalar = s.operator in ("diffusion", "transport") and not s.is_singular
+        if not (is_open and is_scalar) or s.designs or s.has_dirichlet_control or s.samples > 1:
+            return None
+        most = min(self.defaults.most_sources, s.dofs // 4)
+        inputs = s.controls + s.constants
+        is_forward = inputs <= most
+        if not is_forward and (not 0 < s.sensors <= most or s.limited or s.constants > most):
+            return None
+        modes = max(
+            self.defaults.blocks * (inputs if is_forward else s.sensors), self.defaults.least_room
+        )
+        return Reduced(s, self.marching(), is_forward, min(modes, s.dofs))
+
+    def marching(self) -> TimeSolver:
+        """For sweeps that renew their preconditioner about once in a chunk."""
+        return self.time_solver(-(-self.structure.distinct_steps // 16))
+
+    def routes(self) -> list[Route]:
+        s = self.structure
+        options = self.options
+        name = options.optimizer or (None if s.is_linear else "lnks")
+        if name and (name != "lnks" or options.preconditioner != "schwarz"):
+            return [General(s, name, self.time_solver())]
+        routes: list[Route] = [Newton(s, step) for step in self._steps()]
+        if reduced := self._reduced():
+            routes.insert(0, reduced)
+        is_named = options.slabs or options.slab_solver != "auto" or options.uses_petsc
+        if options.direct and not is_named and s.samples == 1:
+            direct = Newton(s, Direct())
+            # Only the first of the others is known to suit, so it alone is compared.
+            routes.insert(0 if direct.seconds() <= routes[0].seconds() else len(routes), direct)
+        return routes
+
+
+def full_space(structure: Structure, options: Solver, resources: Resources) -> FullSpace:
+    """The solver of state and adjoint together, for a caller who wants that in any case."""
+    return _Chooser(structure, options, resources, DEFAULTS).full_space()
+
+
+def safest(route: FullSpace, window: int, defaults: Defaults = DEFAULTS) -> FullSpace:
+    """The route for a linear solve that has stalled, with room for so many directions."""
+    inner = route.schwarz.inner
+    if not isinstance(inner, Collective):
+        inner = replace(inner, time=replace(inner.time, factors=inner.time.fitting))
+    if isinstance(inner, SlabMinres):
+        inner = replace(inner, rtol=defaults.inner_rtol)
+    schwarz = replace(route.schwarz, inner=inner)
+    outer = route.preconditioner
+    preconditioner = replace(outer, schwarz=schwarz) if isinstance(outer, TwoLevel) else schwarz
+    return FullSpace(preconditioner, window=max(window, defaults.most_directions))
+
+
+def choose(
+    structure: Structure,
+    options: Solver,
+    resources: Resources,
+    simulate: bool = False,
+    defaults: Defaults | None = None,
+) -> list[Route]:
+    """The routes that can solve a problem, in the order to try them.
+
+    Those that do not fit into the memory are left out. If none fits, the smallest is returned.
+
+    Args:
+        structure: the problem's sizes and kinds.
+        options: the case's ``[solver]`` table.
+        resources: the ranks and their memory.
+        simulate: whether only the state is wanted.
+        defaults: the constants that steer the choice, if not the usual ones.
+    """
+    chooser = _Chooser(structure, options, resources, defaults or DEFAULTS)
+    routes = [Simulation(structure, chooser.marching())] if simulate else chooser.routes()
+    fitting = [route for route in routes if resources.holds(route, options)]
+    return fitting or [min(routes, key=lambda route: resources.bytes_per_rank(route, options))]

@@ -1,0 +1,1 @@
+"""Solving the state equation, or its adjoint, alone: from step to step."""

@@ -1,0 +1,110 @@
+"""The state equation and its adjoint on a window: the steps of one chunk, or a single step.
+
+Vectors are ``[own free dof, lane]``. Methods are collective over the ranks of a slab alone.
+"""
+
+import numpy as np
+
+from spacetime.arrays import Array
+from spacetime.kernels.lanes import clear_padding, lane_steps, zeros_like
+from spacetime.kkt.forms import Values
+from spacetime.kkt.nonlinear import Trajectory
+from spacetime.kkt.problem import Problem
+from spacetime.kkt.state import StateOperator
+
+
+class Window:
+    """The equations of some steps, given the controls and the state before them."""
+
+    forward = True
+
+    def __init__(self, problem: Problem, u: Array, steps: range, earlier: Array, b: Array) -> None:
+        """``b`` is the right side without the state ``earlier``."""
+        self.steps = steps
+        self.is_linear = problem.forms is None
+        self._forms = problem.forms
+        self._state = problem.state.apart() if problem.state.varies else problem.state
+        self._u = u
+        self._earlier = earlier
+        self._b = b
+        self._lanes = lane_steps(steps, b.shape[1])[0]
+        self._values: list[Values] = []
+        self._trajectory: Trajectory | None = None
+
+    def linearise(self, y: Array) -> None:
+        """Take the derivatives at these states from now on."""
+        if self._forms:
+            rows = np.vstack([self._earlier, y.T[: len(self.steps)]])
+            self._trajectory = self._forms.local(self.steps.start - 1, rows, self._u)
+            self._values = self._forms.values(self._trajectory, self._lanes)
+
+    def typical(self) -> tuple[StateOperator, range]:
+        """The linearised operator in the middle step, which stands for all, and that step."""
+        step = self.steps[len(self.steps) // 2 :][:1]
+        if self._forms and self._trajectory:
+            return self._state.linearised(self._forms.jacobian_on(self._trajectory, step)), step
+        return self._state, step
+
+    def _linear(self, x: Array) -> Array:
+        E = self._state.stepping(self.steps, x.dtype)[not self.forward]
+        image = zeros_like(x)
+        E.apply(0, E.new_carry(), x, image)
+        return image
+
+    def _times_before(self, x: Array) -> Array:
+        before = self._state.before(self.steps.start - 1)
+        return self._state.layout.multiply(before if self.forward else before.T, x)
+
+    def _padded(self, x: Array) -> Array:
+        clear_padding(x[None], len(self.steps))
+        return x
+
+    def residual(self, y: Array) -> Array:
+        """That of the states y, at which it linearises."""
+        self.linearise(y)
+        residual = self._b - self._linear(y)
+        if self.steps.start:
+            residual[:, 0] += self._times_before(self._earlier)
+        if self._forms:
+            residual -= self._forms.value(self._values)
+        return self._padded(residual)
+
+    def product(self, x: Array) -> Array:
+        """The derivative times x, in the precision of x."""
+        image = self._linear(x)
+        if self._forms:
+            image += self._forms.product(self._values, x)
+        return self._padded(image)
+
+
+class AdjointWindow(Window):
+    """The transposed equations at the states y."""
+
+    forward = False
+
+    def __init__(
+        self, problem: Problem, u: Array, steps: range, earlier: Array, b: Array, y: Array
+    ) -> None:
+        super().__init__(problem, u, steps, earlier, b)
+        self.is_linear = True
+        self.linearise(y)
+
+    def residual(self, q: Array) -> Array:
+        """That of the adjoints q."""
+        return self._padded(self._b - self.product(q))
+
+    def product(self, x: Array) -> Array:
+        """The transposed derivative times x."""
+        image = self._linear(x)
+        if self._forms:
+            image += self._forms.transposed_product(self._values, x)[0]
+        return self._padded(image)
+
+    def pull(self, q: Array) -> Array:
+        """What the adjoints add to the right side of the step before the window."""
+        if not self.steps.start:
+            return np.zeros(len(q))
+        pull = self._times_before(q[:, 0].copy())
+        if self._forms and self._forms.reads_earlier:
+            pull -= self._forms.transposed_product(self._values, q)[1]
+        return pull

@@ -1,0 +1,176 @@
+"""A block rational Krylov space of a state equation, from its loads or from its sensors.
+
+The pole is 1 / √(τ T), midway between the rates that a step and the whole run resolve. From the
+sensors the space is that of the adjoint equation, and gives the state at the sensors alone.
+"""
+
+import numpy as np
+import scipy.linalg
+
+from spacetime.arrays import Array, Matrix
+from spacetime.kernels.lanes import LANES, zeros, zeros_like
+from spacetime.kernels.matrices import BatchedMatrix
+from spacetime.kkt.state import FLOAT, StateOperator
+from spacetime.parallel.partition import Partition
+from spacetime.stepping.newton_krylov import NewtonKrylov
+
+_DEPENDENT = 1e-7  # the share of a new block that a Gram matrix can still resolve
+_SAMPLED_STEPS = 200  # of a pulse's response, by which the basis is judged
+
+
+class _Shifted:
+    """``now x = b`` for some columns, with an operator whose steps are independent."""
+
+    is_linear = True
+
+    def __init__(self, state: StateOperator, b: Array, count: int, forward: bool) -> None:
+        self._state = state
+        self._b = b
+        self.steps = range(count)
+        self.forward = forward
+
+    def product(self, x: Array) -> Array:
+        matrix = self._state.shared("turned", lambda: self._state.now(0).T.tocsr())
+        matrix = self._state.now(0) if self.forward or self._state.symmetric else matrix
+        image = zeros_like(x)
+        self._state.shared(x.dtype, lambda: BatchedMatrix(matrix, x.dtype)).apply(x, image)
+        return image
+
+    def residual(self, x: Array) -> Array:
+        return self._b - self.product(x) if x.any() else self._b
+
+    def typical(self) -> tuple[StateOperator, range]:
+        return self._state, range(1)
+
+
+class KrylovBasis:
+    """``modes`` is ``[mode, free dof]``, orthonormal in the diagonal of the mass matrix.
+
+    Every rank holds all of it. Methods are collective.
+    """
+
+    def __init__(
+        self,
+        state: StateOperator,
+        step: int,
+        sources: Matrix,
+        forward: bool,
+        most: int,
+        partition: Partition,
+    ) -> None:
+        """The space of an operator's ``step``, from the rows of ``sources``."""
+        grid = state.grid
+        now = state.now(step)
+        stiffness = now - state.before(step)
+        inertia = now - grid.theta * stiffness
+        self._matrices = [now, state.before(step)]
+        self._state = state.frozen(stiffness + inertia / np.sqrt(grid.steps))
+        self._inertia = inertia if forward else inertia.T.tocsr()
+        self._solver = NewtonKrylov(self._state, 0, 1, varies=False)
+        self._partition = partition
+        self.is_forward = forward
+        self._sources = sources
+        self._loads = sources.toarray()
+        self._storage = np.empty((min(most, state.size), state.size))
+        self.modes = self._storage[:0]
+        self._projections = np.zeros((2, 0, 0))
+        self._shortfall = np.inf
+
+    @property
+    def applications(self) -> float:
+        """Those of the preconditioner so far, in units of all steps."""
+        return self._solver.applications * LANES / max(self._partition.steps, LANES)
+
+    def _solve(self, loads: Array, rtol: float) -> Array:
+        b = zeros((loads.shape[1], LANES), FLOAT)
+        sizes = np.sqrt(loads**2 @ (1 / self._state.volumes))
+        b[:, : len(loads)] = loads.T / np.where(sizes > 0, sizes, 1)
+        equations = _Shifted(self._state, b, len(loads), self.is_forward)
+        return self._solver.solve(equations, zeros_like(b), rtol, LANES).x[:, : len(loads)].T
+
+    def _orthonormal(self, block: Array) -> Array:
+        """What a block has beyond the modes."""
+        volumes = self._state.volumes
+        block = block / np.sqrt(np.maximum(block**2 @ volumes, 1e-300))[:, None]
+        for least in (_DEPENDENT, 0.5):  # the second pass removes what rounding left
+            block = block - (block * volumes) @ self.modes.T @ self.modes
+            squares, axes = scipy.linalg.eigh((block * volumes) @ block.T)
+            is_kept = squares > least**2
+            block = (axes[:, is_kept] / np.sqrt(squares[is_kept])).T[::-1] @ block
+            if not len(block):
+                break
+        return block
+
+    def _append(self, block: Array) -> None:
+        old = len(self.modes)
+        self.modes = self._storage[: old + len(block)]
+        self.modes[old:] = block
+        columns = np.ascontiguousarray(block.T)
+        grown = np.pad(self._projections, [(0, 0), (0, len(block)), (0, len(block))])
+        for projection, matrix in zip(grown, self._matrices, strict=True):
+            projection[:, old:] = self.modes @ (matrix @ columns)
+            is_same = self._state.symmetric
+            projection[old:] = (
+                projection[:, old:] if is_same else self.modes @ (matrix.T @ columns)
+            ).T
+        self._projections = grown
+
+    def _share(self, count: int) -> float:
+        """The share that the last modes have in the response to a pulse of each source."""
+        now, before = self._projections if self.is_forward else self._projections.swapaxes(1, 2)
+        inverse = np.linalg.inv(now)
+        transition = inverse @ before
+        response = inverse @ (self._sources @ self.modes.T).T
+        squares = np.zeros_like(response)
+        stride = 1
+        for step in range(self._partition.steps):
+            if step == stride * _SAMPLED_STEPS // 10:
+                transition = transition @ transition
+                stride *= 2
+            if not step % stride:
+                squares += stride * response**2
+                response = transition @ response
+        totals = squares.sum(axis=0)
+        return float(
+            np.sqrt(np.max(squares[-count:].sum(axis=0) / np.where(totals > 0, totals, 1)))
+        )
+
+    def grow(self, tolerance: float) -> bool:
+        """Add blocks until the last one's share of the response is below the tolerance.
+
+        Returns whether any was added.
+        """
+        count = len(self.modes)
+        while len(self._loads) and (room := len(self._storage) - len(self.modes)):
+            if not self._partition.comm.max(not self._shortfall <= tolerance):
+                break
+            # A block need be accurate only to its share.
+            rtol = min(tolerance / min(self._shortfall, 1), 1e-2) / 10
+            parts = np.array_split(self._loads, -(-len(self._loads) // LANES))
+            block = self._orthonormal(np.vstack([self._solve(part, rtol) for part in parts]))[:room]
+            self._loads = (
+                (self._inertia @ block.T).T if self._inertia.count_nonzero() else block[:0]
+            )
+            if len(block):
+                self._append(block)
+                self._shortfall = self._share(len(block))
+            self._partition.pulse.beat()
+        return len(self.modes) > count
+
+    def project(self, matrix: Matrix) -> Array:
+        """The Galerkin projection of a matrix on the free dofs."""
+        for known, projection in zip(self._matrices, self._projections, strict=True):
+            if matrix is known:
+                return projection
+        (rows,) = np.nonzero(np.diff(matrix.indptr))
+        if 2 * len(rows) < matrix.shape[0]:
+            columns = np.unique(matrix.indices)
+            return self.modes[:, rows] @ (matrix[rows][:, columns] @ self.modes[:, columns].T)
+        batched = BatchedMatrix(matrix, FLOAT)
+        chunk = zeros((matrix.shape[0], LANES), FLOAT)
+        images = []
+        for first in range(0, len(self.modes), LANES):
+            some = self.modes[first : first + LANES]
+            chunk[:, : len(some)] = some.T
+            images.append((self.modes @ (batched @ chunk))[:, : len(some)])
+        return np.hstack([np.zeros((len(self.modes), 0)), *images])
