@@ -20,6 +20,7 @@ from spacetime.kkt.scaling import Scaling, scaling_of
 from spacetime.kkt.state import StateOperator
 from spacetime.mesh.domain import Domain
 from spacetime.model.build import build_model, time_grid
+from spacetime.model.consistency import check_period, check_rules
 from spacetime.model.model import Model
 from spacetime.model.term import FieldTerm
 from spacetime.optimizers.forward import Forward, exact_state
@@ -137,6 +138,8 @@ def _certain(
         model = model_of(case) if model_of else _shared_model(case, domain, partition)
         check_exact(model, case.exact, partition.owned)
         model.check_data(partition.owned)
+        check_rules(model)
+        check_period(model, has_controls=bool(case.terms))
         backend = closing.enter_context(
             backend_for(model.equation.coarsening, case.solver, factors)
         )
@@ -155,6 +158,8 @@ def validated_model(case: Case, domain: Domain) -> Model:
 
 def _validated_model(case: Case, domain: Domain) -> Model:
     model = build_model(case, steady_state, domain)
+    check_rules(model)
+    check_period(model, has_controls=bool(case.terms))
     count = -(-model.grid.steps // _CHECKED_AT_ONCE)
     with backend_for(model.equation.coarsening, Solver()) as backend:
         scaling = scaling_of(model)
@@ -210,7 +215,7 @@ def simulation(case: Case, problem: Problem, stored: Path | None) -> Method:
     """The state equation with each control at its reference, or as a result stores it."""
     controls = problem.controls
     with problem.partition.everyone.together():
-        u = controls.reference * ~controls.is_pinned
+        u = controls.reference.copy()
         if stored:
             from spacetime.model.replay import stored_control  # h5py is slow to import
 
@@ -219,4 +224,4 @@ def simulation(case: Case, problem: Problem, stored: Path | None) -> Method:
             for name, part in zip(control_names(problem), controls.parts, strict=True):
                 rows = stored_control(stored, name, part.control, problem.model.grid, part.rows)
                 part.view(u)[...] = part.pack(rows)
-    return Forward(problem, case.solver, controls.balanced(u * ~controls.is_pinned))
+    return Forward(problem, case.solver, controls.balanced(controls.with_pinned(u)))

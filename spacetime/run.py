@@ -22,7 +22,7 @@ from spacetime.kkt.problem import Problem
 from spacetime.kkt.solution import Solution
 from spacetime.mesh.domain import Domain
 from spacetime.model.model import Model
-from spacetime.optimizers.method import Method
+from spacetime.optimizers.method import UNMET_LIMITS, Method
 from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.partition import Partition
 from spacetime.parallel.pulse import Pulse
@@ -39,6 +39,10 @@ from spacetime.solver.routes import Route, described
 from spacetime.solver.structure import structure_of, structure_of_matrices
 from spacetime.succession import in_turn
 from spacetime.tuning import tune
+from spacetime.verdict.certificate import certify
+from spacetime.verdict.impossibility import unmet
+from spacetime.verdict.limit_report import limit_report, rule_report
+from spacetime.verdict.stability import UNSTABLE, is_unstable
 
 if TYPE_CHECKING:
     from spacetime.results.checkpoint import Checkpoint
@@ -204,6 +208,18 @@ def _estimates(solution: Solution) -> dict[str, list[float]]:
     }
 
 
+def _conclude(solution: Solution, convergence: Convergence, proven: float) -> list[dict[str, str]]:
+    """Bring the verdict up to the solution that is reported, and return its warnings."""
+    if not convergence.converged:
+        convergence.certificate = certify(solution, convergence.residual)
+        if UNMET_LIMITS in convergence.reason:
+            convergence.reason = convergence.reason.replace(UNMET_LIMITS, unmet(solution, proven))
+    if convergence.converged and is_unstable(solution):
+        log.warning(UNSTABLE)
+        return [{"kind": "unstable", "message": UNSTABLE}]
+    return []
+
+
 def _method(case: Case, problem: Problem, request: Request, route: Route) -> Method:
     if request.simulate:
         return simulation(case, problem, request.control)
@@ -287,14 +303,15 @@ def _run(
     del method  # one that gives way must not outlive its turn
     if case.objective and case.objective.rms and not request.simulate:
         methods.clear()  # it served for the layout of the fields
-        (route, method, convergence), beta, search["beta_trials"] = tune(
+        (route, method, convergence, proven), beta, search["beta_trials"] = tune(
             case, problem, routes, solve
         )
     else:
-        route, method, convergence = in_turn(routes, methods, make, solve)
+        route, method, convergence, proven = in_turn(routes, methods, make, solve)
     choices = _choices(route, method) | search
     solution = method.solution() if convergence.converged else method.consistent_solution()
     del method  # its vectors would add to the peak
+    warnings = _conclude(solution, convergence, proven)
     controls = {key: table.model_dump(warnings=False) for key, table in case.controls.items()}
     assessment = assess(solution, controls, _ACTIVE * case.solver.rtol)
     objective = assessment.objective
@@ -324,8 +341,11 @@ def _run(
         controls=assessment.controls,
         sensors=assessment.sensors,
         estimates=_estimates(solution),
-        limits=solution.problem.limits.report(solution.y, _ACTIVE * case.solver.rtol),
+        limits=limit_report(solution, _ACTIVE * case.solver.rtol),
         reason=convergence.reason,
+        certificate=convergence.certificate,
+        rules=rule_report(solution, _ACTIVE * case.solver.rtol),
+        warnings=warnings,
     )
     if output:
         tables = {k: v for k, v in resolved(case).items() if k != "mesh" or not request.matrices}

@@ -3,19 +3,22 @@
 import logging
 import math
 from collections.abc import Callable
-from itertools import pairwise
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
-from spacetime.optimizers.method import Method
-from spacetime.solver.convergence import OUT_OF_ITERATIONS, Convergence, Monitor
+from spacetime.optimizers.method import UNMET_LIMITS, Method
+from spacetime.solver.convergence import OUT_OF_ITERATIONS, Convergence, Monitor, unobserved
 from spacetime.solver.defaults import DEFAULTS
-from spacetime.solver.routes import Route, application_seconds
+from spacetime.solver.routes import Reduced, Route, application_seconds
+from spacetime.verdict.certificate import MEANINGS, certify, shortfall
+from spacetime.verdict.impossibility import proven_excess
 
 log = logging.getLogger(__name__)
 
 _RATE_ITERATIONS = 6  # over which the rate is observed
+_TIGHTENINGS = 2  # of a method's tolerance, if its iterate fails the certificate
 
 # Runs a method, with a further monitor, and continues a history if there is one.
 Solve = Callable[[Method, Convergence | None, Monitor], Convergence]
@@ -34,15 +37,51 @@ class Outcome(NamedTuple):
     route: Route
     method: Method
     convergence: Convergence
+    proven: float = 0.0  # the excess over a limit that no admissible control can avoid
+
+
+def _certified(
+    solve: Solve, method: Method, earlier: Convergence | None, watch: Monitor
+) -> Convergence:
+    """Run a method until the certificate holds. Nothing else may leave a run converged."""
+    options = method.options
+    convergence = solve(method, earlier, watch)
+    for tightening in range(1, _TIGHTENINGS + 2):
+        if not convergence.residual <= options.rtol or (
+            tightening == 1 and not convergence.converged
+        ):
+            convergence.converged = False
+            break
+        convergence.certificate = parts = certify(method.solution(), convergence.residual)
+        failed = shortfall(parts, options.rtol)
+        convergence.converged = failed is None
+        convergence.reason = ""
+        if failed is None:
+            break
+        convergence.reason = (
+            f"the last iterate misses {MEANINGS[failed]} by {parts[failed]:.2g} of the data's size; "
+            "check the units of the data, or raise objective.beta or solver.rtol"
+        )
+        if tightening > _TIGHTENINGS or options.max_iterations:
+            break
+        log.info("going on, since %s", convergence.reason.split(";")[0])
+        method.options = options.model_copy(update={"rtol": options.rtol / 30**tightening})
+        method.is_started = True
+        convergence.first = convergence.iterations
+        convergence = solve(method, convergence, watch)
+    method.options = options
+    return convergence
 
 
 def _deadline(route: Route, following: Route, rtol: float, spent: int) -> Monitor:
     """``spent`` is the block applications of earlier routes. All ranks decide alike."""
-    allowed = DEFAULTS.patience * following.seconds() / application_seconds(route.structure)
+    allowed = DEFAULTS.patience * following.seconds()
+    each = route.seconds() / route.rounds if isinstance(route, Reduced) else 0.0
 
     def monitor(convergence: Convergence) -> None:
-        done = convergence.block_applications - spent
         errors = convergence.history[convergence.first :]
+        applications = convergence.block_applications - spent
+        done = max(applications * application_seconds(route.structure), each * len(errors))
         if done < allowed or len(errors) <= _RATE_ITERATIONS or convergence.converged:
             return
         gain = np.log(min(errors[:-_RATE_ITERATIONS]) / min(errors)) / _RATE_ITERATIONS
@@ -63,24 +102,33 @@ def in_turn(
     """Collective. The first route's method is taken out of ``methods``; ``make`` gives the others.
 
     A route gives way if it fails, or if its rate predicts more work than the next one needs. It is
-    final if it converges, finds the limits impossible, or uses up ``solver.max_iterations``.
+    final if it converges, proves the limits impossible, or uses up ``solver.max_iterations``.
     """
     method = methods.pop()
     convergence = earlier
-    for route, following in pairwise(routes):
+    for route, following in zip_longest(routes, routes[1:]):
         spent = convergence.block_applications if convergence else 0
+        watch = _deadline(route, following, method.options.rtol, spent) if following else unobserved
         try:
-            convergence = solve(
-                method, convergence, _deadline(route, following, method.options.rtol, spent)
-            )
+            convergence = _certified(solve, method, convergence, watch)
         except _Slow as slow:
             convergence = slow.convergence
             convergence.reason = "it converges too slowly"
         is_cut_short = convergence.reason == OUT_OF_ITERATIONS and method.options.max_iterations
-        if convergence.converged or is_cut_short or method.is_final:
-            return Outcome(route, method, convergence)
+        is_open = not (convergence.converged or is_cut_short)
+        proven = (
+            proven_excess(method.solution()) if is_open and method.problem.model.limits else 0.0
+        )
+        if proven:
+            convergence.reason = UNMET_LIMITS
+        if proven or not is_open or following is None:
+            break
         log.info("%s gives way to %s: %s", route, following, convergence.reason)
         convergence.first = convergence.iterations
+        convergence.notes = {}
+        feasible = method.feasible
         del method  # its vectors would add to the peak
         method = make(following)
-    return Outcome(routes[-1], method, solve(method, convergence, lambda _: None))
+        method.feasible = feasible
+    assert convergence is not None
+    return Outcome(route, method, convergence, proven)

@@ -77,7 +77,7 @@ def _first_guess(problem: Problem) -> tuple[float, float]:
         slope = by_control - problem.controls.gradient(u) - linearization.loads(adjoint)
     else:  # the controls enter linearly, so a chunk at a time will do
         q = problem.state.record(problem.partition.owned)
-        march.backward(u, y, problem.descent(y), q, _ROUGH_RTOL)
+        march.backward(u, y, problem.descent(y, u), q, _ROUGH_RTOL)
         slope = -Linearization(problem).loads(q)
     promise = problem.controls.dot(slope, Elimination(Linearization(problem)).solve(slope))
     miss = (objective.tracking + objective.terminal) / problem.scaling.objective
@@ -135,7 +135,7 @@ def tune(case: Case, problem: Problem, routes: list[Route], solve: Solve) -> Tun
         make = partial(optimization, options, _with_beta(problem, case, beta))
         outcome = in_turn(routes, [make(routes[0], earlier)], make, solve, convergence)
         routes = routes[routes.index(outcome.route) :]
-        _, earlier, convergence = outcome
+        _, earlier, convergence, _ = outcome
         convergence.first = convergence.iterations
         solves += 1
         miss = evaluate_objective(earlier.solution()).rms[0]

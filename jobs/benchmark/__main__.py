@@ -14,6 +14,10 @@ from spacetime.parallel.launch import limit_threads
 
 # Each part is a function of that name in a module.
 PARTS = {
+    "parts": "parts",
+    "million": "parts",
+    "cliffs": "parts",
+    "mittelmann": "mittelmann",
     "release": "release",
     "second_rank": "release",
     "nested": "release",

@@ -18,7 +18,7 @@ import scipy.sparse as sp  # noqa: E402
 import spacetime  # noqa: E402
 from spacetime.case.loading import parse_setting  # noqa: E402
 from spacetime.model.build import build_model  # noqa: E402
-from spacetime.model.limit import tightest  # noqa: E402
+from spacetime.model.constraint import tightest  # noqa: E402
 from spacetime.preparation import steady_state  # noqa: E402
 
 _OPTIONS = {

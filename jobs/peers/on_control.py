@@ -1,4 +1,5 @@
-"""What a careful user would write: L-BFGS-B on a control with bounds, and CG on one without.
+"""What a careful user would write: L-BFGS-B with bounds, CG without, or for a few heaters on a
+large mesh their impulse responses and a dense programme.
 
 python -m jobs.peers.on_control CASE OPTIMUM SECONDS [table.key=VALUE]...; prints JSON. It stops
 once its objective is within ``ACCURACY`` of OPTIMUM, or after SECONDS of solving.
@@ -15,9 +16,11 @@ from spacetime.parallel.launch import limit_threads
 limit_threads()
 
 import numpy as np  # noqa: E402
-from scipy.optimize import Bounds, minimize  # noqa: E402
+from scipy.linalg import cholesky, solve_triangular  # noqa: E402
+from scipy.optimize import Bounds, lsq_linear, minimize  # noqa: E402
 from scipy.sparse.linalg import splu  # noqa: E402
 
+from jobs.peers import nonlinear  # noqa: E402
 from jobs.peers.stepping import ReducedObjective  # noqa: E402
 from spacetime.arrays import Array  # noqa: E402
 from spacetime.case.loading import load_case, parse_setting  # noqa: E402
@@ -25,6 +28,7 @@ from spacetime.model.build import build_model  # noqa: E402
 from spacetime.preparation import steady_state  # noqa: E402
 
 ACCURACY = 1e-4  # of the objective, relative
+_MANY_DOFS = 20_000
 _CORRECTIONS = 30  # pairs that L-BFGS-B keeps; SciPy's 10 are few for an ill-conditioned Hessian
 # Is given the objective after each iteration, and raises StopIteration to end the method.
 Judge = Callable[[float], None]
@@ -93,6 +97,19 @@ def lbfgsb(objective: ReducedObjective, judge: Judge) -> None:
     )
 
 
+def impulses(objective: ReducedObjective, judge: Judge) -> None:
+    """Bounded least squares on the dense Hessian of a few amplitudes."""
+    hessian, gradient = objective.by_impulses()
+    root = cholesky(hessian)
+    lower, upper = objective.control.bounds_at(np.arange(objective.shape[0]))
+    b = -solve_triangular(root, gradient, trans="T")
+    u = lsq_linear(root, b, (lower.T.ravel(), upper.T.ravel()), tol=1e-12).x
+    judge(
+        objective.value(0 * u.reshape(objective.shape), objective.uncontrolled)
+        + u @ (gradient + hessian @ u / 2)
+    )
+
+
 def main(path: str, optimum: str, limit: str, *settings: str) -> None:
     """Solve a case and print the outcome. The time counts the factorisation, but no assembly."""
     model = build_model(load_case(path, dict(map(parse_setting, settings))), steady_state)
@@ -104,11 +121,17 @@ def main(path: str, optimum: str, limit: str, *settings: str) -> None:
         if errors[-1] <= ACCURACY or time.perf_counter() - started > float(limit):
             raise StopIteration
 
-    method = lbfgsb if model.has_inequalities else conjugate_gradients
+    name, method = ("L-BFGS-B", lbfgsb) if model.has_inequalities else ("CG", conjugate_gradients)
+    if model.controls[0].kind == "amplitude" and model.equation.size > _MANY_DOFS:
+        name, method = "impulse responses", impulses
     with suppress(StopIteration):
-        method(ReducedObjective(model), judge)
+        if model.is_linear:
+            method(ReducedObjective(model), judge)
+        else:
+            name = "L-BFGS-B"
+            nonlinear.lbfgsb(model, judge)
     summary = {
-        "method": "L-BFGS-B" if model.has_inequalities else "CG",
+        "method": name,
         "seconds": time.perf_counter() - started,
         "iterations": len(errors) - 1,
         "error": errors[-1],

@@ -178,7 +178,7 @@ def _validated(tables: Mapping[str, Any], folder: Path, uncertain: Mapping[str, 
     loaded = validate(Case, tables, {"parameters": parameters, "folder": folder})
     for name, function in series.items():
         with naming(f"series.{name}"), naming(loaded.series[name].file):
-            function.require_cover(loaded.time.end if loaded.time else 0.0)
+            function.require_cover(loaded.time.duration if loaded.time else 0.0)
     _assign_keys(loaded)
     return loaded
 

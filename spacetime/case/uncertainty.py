@@ -12,15 +12,16 @@ from spacetime.errors import InputError
 # The keys of each table that must be the same for all samples.
 _SHARED: dict[str, tuple[str, ...]] = {
     "mesh": ("cells", "lower", "upper", "scale", "refine"),
-    "time": ("end", "steps"),
+    "time": ("end", "steps", "times"),
     "boundary": ("on",),
     "objective": ("beta", "rms"),
     "limit": ("region", "on"),
+    "budget": ("lower", "upper"),
     "estimate": ("lower", "upper", "smoothing"),
     "problem": ("ground",),
     "control": (
         *("region", "on", "beta", "reference", "lower", "upper"),
-        *("gradient_cost", "rate_cost", "sparsity"),
+        *("gradient_cost", "rate_cost", "sparsity", "price", "max_rate", "before"),
     ),
 }
 

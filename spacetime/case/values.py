@@ -6,7 +6,14 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator, Field, PlainSerializer, PlainValidator, ValidationInfo
+from pydantic import (
+    BeforeValidator,
+    Field,
+    PlainSerializer,
+    PlainValidator,
+    TypeAdapter,
+    ValidationInfo,
+)
 
 from spacetime.arrays import Array
 from spacetime.case.expression import STATE, VARIABLES, Expression
@@ -38,6 +45,19 @@ def _of_state(given: Any, info: ValidationInfo) -> Expression:
 def as_list(given: Any) -> list[Any]:
     """The items of a list, or a single value as a list of one."""
     return list(given) if _is_list(given) else [given]
+
+
+def one_or_list(kind: Any) -> tuple[PlainValidator, PlainSerializer]:
+    """For a key that takes one value or a list of them, and stays as it was given."""
+
+    def validate(given: Any, info: ValidationInfo) -> Any:
+        if not as_list(given):
+            raise ValueError("the list is empty")
+        adapter: TypeAdapter[Any] = TypeAdapter(tuple[kind, ...] if _is_list(given) else kind)
+        value = as_list(given) if _is_list(given) else given
+        return adapter.validate_python(value, context=info.context)
+
+    return PlainValidator(validate), PlainSerializer(lambda value: value)
 
 
 def components(given: Any, info: ValidationInfo) -> tuple[Expression, ...]:

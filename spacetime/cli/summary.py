@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 _MOST_ROWS = 12  # of amplitudes, and of sensors
+_MOST_SPANS = 3
 _LONGEST_NAME = 24
 
 
@@ -46,6 +47,8 @@ def _control_rows(summary: Mapping[str, Any]) -> dict[str, str]:
         facts = [f"{number(control['min'], 4)} to {number(control['max'], 4)}"]
         if control["energy"] is not None:
             facts.append(f"{spent} {number(control['energy'], 4)}")
+        if control.get("bill") is not None:
+            facts.append(f"bill {number(control['bill'], 6)}")
         if control["on_bound"]:
             facts.append(f"on a bound for {control['on_bound']:.0%}")
         name = control["amplitude"] or ""
@@ -96,6 +99,21 @@ def _activity(limit: Mapping[str, Any], is_enforced: bool) -> str:
     return f"active at {limit['active']:,} node(s) and step(s), within {where}{when}{excess}"
 
 
+def _rule(rule: Mapping[str, Any], is_enforced: bool) -> str:
+    used = (
+        f"; it takes {number(rule['min'], 4)} to {number(rule['max'], 4)}" if "min" in rule else ""
+    )
+    if rule["violation"] and not is_enforced:
+        return f"EXCEEDED by up to {number(rule['violation'], 3)}"
+    if not rule["active"]:
+        return f"not active{used}"
+    spans = [f"{first:.4g} to {last:.4g}" for first, last in rule["spans"][:_MOST_SPANS] if last]
+    more = " and later" * (len(rule["spans"]) > _MOST_SPANS)
+    when = f" at t = {', '.join(spans)}{more}" if spans and rule["over"] != "run" else ""
+    gain = f"; one more unit would lower the objective by {number(rule['shadow_price'], 3)}"
+    return f"binds{when}{gain * is_enforced}"
+
+
 def summary_rows(summary: Mapping[str, Any]) -> dict[str, str]:
     """The lines that ``run``, ``simulate`` and ``inspect`` print, by their labels."""
     status = "converged" if summary["converged"] else "NOT CONVERGED"
@@ -106,13 +124,16 @@ def summary_rows(summary: Mapping[str, Any]) -> dict[str, str]:
     }
     if summary["reason"]:
         rows["note" if summary["converged"] else "reason"] = summary["reason"]
-    rows |= _objective_rows(summary) | _control_rows(summary) | _sensor_rows(summary["sensors"])
-    rows |= {
-        limit["limit"]: _activity(
-            limit, summary["converged"] and not summary["method"].get("simulated")
+    if parts := summary.get("certificate"):  # results of earlier releases lack it
+        rows["certificate"] = ", ".join(
+            f"{name} {number(value, 1)}" for name, value in parts.items()
         )
-        for limit in summary["limits"]
-    }
+    for position, warning in enumerate(summary.get("warnings", ())):
+        rows["warning" + " " * position] = warning["message"]
+    rows |= _objective_rows(summary) | _control_rows(summary) | _sensor_rows(summary["sensors"])
+    is_enforced = summary["converged"] and not summary["method"].get("simulated")
+    rows |= {limit["limit"]: _activity(limit, is_enforced) for limit in summary["limits"]}
+    rows |= {rule["rule"]: _rule(rule, is_enforced) for rule in summary.get("rules", ())}
     for name, values in summary["estimates"].items():
         rows[f"estimated {name}"] = ", ".join(number(value, 6) for value in values)
     rows |= _error_rows(summary["errors"])

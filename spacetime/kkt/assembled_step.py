@@ -13,8 +13,10 @@ from spacetime.arrays import Array, Matrix
 from spacetime.kernels.lanes import unpack
 from spacetime.kkt.control_space import Part
 from spacetime.kkt.coupling import Coupling
-from spacetime.kkt.linearization import Linearization
+from spacetime.kkt.linearization import Elimination, Linearization
 from spacetime.kkt.problem import Problem
+from spacetime.model.time_grid import TimeGrid
+from spacetime.parallel.halo import difference_matrix, on_all_steps
 
 # A first row, a first column, and the matrix that stands there.
 Placed = tuple[int, int, Matrix]
@@ -113,6 +115,8 @@ def jacobian(linearization: Linearization, numbering: Numbering) -> Matrix:
     if later := owned[owned.start == 0 :]:
         before = state.matrices(range(later.start - 1, later.stop - 1)).before
         pieces.append((later.start * n, (later.start - 1) * n, -_over_steps(before, len(later))))
+    if state.grid.is_periodic and owned.start == 0:
+        pieces.append((0, numbering.states - n, -state.before(-1)))
     for coupling in linearization.couplings:
         pieces += [(row, column, -N) for row, column, N in _coupling(coupling, numbering)]
     return _summed(pieces, (numbering.states, numbering.primal), linearization.problem)
@@ -129,13 +133,9 @@ def _costs(linearization: Linearization, numbering: Numbering) -> Iterator[Place
             yield own, own, sp.block_diag(variation.matrices[part])
         elif is_first and not (variation and control.variation):
             yield first, first, sp.kron(sp.diags(part.weights), control.hessian, "coo")
-        if is_first and part.rate_weight:
-            difference = sp.diags([-1.0, 1.0], [0, 1], (len(part.weights),) * 2, "csr")[:-1]
-            yield (
-                first,
-                first,
-                sp.kron(part.rate_weight * difference.T @ difference, control.mass, "coo"),
-            )
+        if is_first and control.rate_cost:
+            D = difference_matrix(len(part.weights), linearization.state.grid.is_periodic)
+            yield first, first, sp.kron(D.T @ sp.diags(part.rate_weights) @ D, control.mass, "coo")
 
 
 def _designs(linearization: Linearization, numbering: Numbering) -> Iterator[Placed]:
@@ -182,3 +182,50 @@ def hessian(linearization: Linearization, numbering: Numbering) -> Matrix:
     ]
     pieces += [*_costs(linearization, numbering), *_designs(linearization, numbering)]
     return _summed(pieces, (numbering.primal,) * 2, problem) + _through_initial(problem, numbering)
+
+
+def _in_time(constraint_over: str, grid: TimeGrid) -> Matrix:
+    """From a value in each step to the rows of a constraint, in the units of the solver."""
+    if constraint_over == "rate":
+        return difference_matrix(grid.steps, grid.is_periodic)
+    return (
+        sp.csr_matrix(grid.lengths[None]) if constraint_over == "run" else sp.identity(grid.steps)
+    )
+
+
+def stiff_rows(elimination: Elimination, numbering: Numbering) -> tuple[Matrix, Array]:
+    """The rows of all constraints that are not on single dofs, and their weights. Collective.
+
+    They border the matrix, since their products would be dense.
+    """
+    linearization = elimination.linearization
+    problem = linearization.problem
+    grid = problem.model.grid
+    partition = problem.partition
+    limits = problem.limits
+    rows = [sp.csr_matrix((0, numbering.primal))]
+    weights = [np.zeros(0)]
+
+    def add(placed: list[Placed], given: Array) -> None:
+        own = placed * (partition.comm.rank == 0)
+        rows.append(_summed(own, (given.size, numbering.primal), problem))
+        weights.append(given.ravel())
+
+    if linearization.coupled_barrier is not None:
+        found = on_all_steps(
+            linearization.coupled_barrier.reshape(len(partition.owned), -1), partition
+        )
+        for over, kept in (("rate", limits.is_rate), ("step", limits.is_mean)):
+            placed = [(0, 0, sp.kron(_in_time(over, grid), limits.matrix[kept]))]
+            for part, matrix in limits.from_initial if over == "rate" else ():
+                placed.append((0, numbering.control(part, 0), -matrix[kept]))
+            add(placed, found[:, kept])
+    for rule, given in problem.rules.on_all_steps(elimination.links):
+        placed = []
+        for part, B in rule.parts:
+            in_time = _in_time(rule.constraint.over, grid)
+            in_time = sp.csr_matrix(in_time.sum(axis=1)) if part.control.is_static else in_time
+            placed.append((0, numbering.control(part, 0), sp.kron(in_time, B)))
+        add(placed, given)
+    whole = np.concatenate(weights)
+    return sp.vstack(rows, "csr")[whole > 0], whole[whole > 0]

@@ -6,18 +6,16 @@ An infinite entry of D holds that dof: the inverse is zero in its row and column
 from collections.abc import Callable
 
 import numpy as np
-import scipy.linalg
 import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
 from spacetime.backends.native.direct import Factorization
 from spacetime.kernels.lanes import LANES, pack, unpack
 from spacetime.kernels.sparse import chebyshev_step
-from spacetime.kkt.control_space import Part
+from spacetime.kkt.control_space import ControlSpace, Part
 from spacetime.krylov.chebyshev import chebyshev_weights
 from spacetime.model.equation import decoupled
-from spacetime.parallel.halo import on_all_steps
-from spacetime.parallel.partition import Partition
+from spacetime.parallel.halo import difference_matrix, on_all_steps
 
 _WELL_CONDITIONED = 60  # up to this condition number Chebyshev iteration beats a factorisation
 _MOST_FACTORISED = 200_000  # values of a control with a rate cost, over all steps
@@ -50,7 +48,11 @@ class RowInverse:
             self._shift = self._shift + shift / self._weights[:, None]
         low, high = part.spectrum
         self._factors: dict[int, Callable[[Array], Array]] = {}
-        self._is_factorised = control.smoothing is not None or high > _WELL_CONDITIONED * low
+        self._is_factorised = high > _WELL_CONDITIONED * low
+        if control.smoothing is not None:  # Lanczos misses the low end if the gradient dominates
+            self._is_factorised |= (
+                control.hessian.diagonal() > 2 * control.beta * control.mass.diagonal()
+            ).any()
         self._is_factorised |= control.kind == "coefficient" and low < high
         centre, weights = chebyshev_weights(low, high, 1 / 2 if self._is_factorised else accuracy)
         self._polynomial = [np.array(three) for three in weights]
@@ -122,62 +124,106 @@ class RowInverse:
 
 
 class RateInverse:
-    """For a control with a cost on its rate. Every rank solves for all its steps."""
+    """For a control with a cost or a limit on its rate. Every rank solves for all its steps."""
 
     def __init__(
-        self, part: Part, partition: Partition, shift: Array | None, accuracy: float
+        self,
+        part: Part,
+        controls: ControlSpace,
+        shift: Array | None,
+        links: Array | None,
+        accuracy: float,
     ) -> None:
-        """``shift`` is D on this rank's steps, as ``[row, dof]``."""
+        """``shift`` is D, and ``links`` the weights of the changes, both as ``[own row, dof]``."""
         self._part = part
-        self._partition = partition
+        self._partition = partition = controls.partition
         control = part.control
         steps = len(part.weights)
-        self._shift = (
-            np.zeros((steps, control.size)) if shift is None else on_all_steps(shift, partition)
+        self._shift, self._links = (
+            np.zeros((steps, control.size)) if own is None else on_all_steps(own, partition)
+            for own in (shift, links)
         )
         if control.pinned is not None:
             self._shift[:, control.pinned] = np.inf
-        difference = sp.diags([-1.0, 1.0], [0, 1], (steps - 1, steps))
-        self._in_time = (part.rate_weight * difference.T @ difference).tocsr()
-        is_small = self._shift.size <= _MOST_FACTORISED
+        self._difference = D = difference_matrix(steps, controls.is_periodic)
+        self._in_time = (D.T @ sp.diags(part.rate_weights) @ D).tocsr()
+        is_small = self._shift.size <= _MOST_FACTORISED and not control.support
+        is_smooth = (
+            control.smoothing is not None
+            and part.spectrum[1] > _WELL_CONDITIONED * part.spectrum[0]
+        )
+        is_small |= is_smooth and self._shift.size <= _MOST_FACTORISED
         self._solve = self._factorised() if is_small else self._iterative(accuracy)
         self._response = None
         if control.balance:  # one constraint for each step
             loads = np.eye(steps)[:, :, None] * control.balance[0]
             self._response = np.array([self._solve(load) for load in loads])
 
+    def _matrix(self, hessian: Matrix, mass: Matrix) -> Matrix:
+        """Without the diagonal shift."""
+        changes = sp.kron(self._difference, sp.identity(mass.shape[0]))
+        matrix = sp.kron(sp.diags(self._part.weights), hessian) + sp.kron(self._in_time, mass)
+        return matrix + changes.T @ sp.diags(self._links.ravel()) @ changes
+
     def _factorised(self) -> Callable[[Array], Array]:
         control = self._part.control
-        matrix = sp.kron(sp.diags(self._part.weights), control.hessian)
-        solve = held_solver(matrix + sp.kron(self._in_time, control.mass), self._shift.ravel())
+        solve = held_solver(self._matrix(control.hessian, control.mass), self._shift.ravel())
         return lambda b: solve(b.ravel()).reshape(b.shape)
 
+    def _by_node(self) -> Callable[[Array], Array]:
+        """The inverse without the couplings in space: a tridiagonal system for each node."""
+        control = self._part.control
+        diagonals = [sp.diags(matrix.diagonal()) for matrix in (control.hessian, control.mass)]
+        if len(self._shift) < 2 or self._difference[0, -1]:  # periodic time closes each band
+            solve = held_solver(self._matrix(*diagonals), self._shift.ravel())
+            return lambda b: solve(b.ravel()).reshape(b.shape)
+        is_free = np.isfinite(self._shift)
+        links = self._links + np.outer(self._part.rate_weights, control.mass.diagonal())
+        pivots = np.outer(self._part.weights, control.hessian.diagonal()) + self._shift
+        beside = links[1:] * is_free[:-1] * is_free[1:]
+        shares = np.zeros_like(beside)
+        # Summing springs in series keeps the pivots positive, however stiff the links are.
+        behind = links[0]
+        for k, pivot in enumerate(pivots):
+            pivot += behind
+            if k < len(beside):
+                behind = links[k + 1] / (1 + links[k + 1] / pivot)
+                pivot += links[k + 1]
+                shares[k] = beside[k] / pivot
+
+        def solve_bands(b: Array) -> Array:
+            x = b * is_free
+            for k, share in enumerate(shares):
+                x[k + 1] += share * x[k]
+            x /= pivots
+            for k in reversed(range(len(shares))):
+                x[k] += shares[k] * x[k + 1]
+            return x
+
+        return solve_bands
+
     def _iterative(self, accuracy: float) -> Callable[[Array], Array]:
-        """Chebyshev iteration, preconditioned by each node's own tridiagonal system in time."""
+        """Chebyshev iteration, preconditioned by each node's own system in time."""
         part = self._part
         control = part.control
-        is_free = np.isfinite(self._shift)
-        shift = np.where(is_free, self._shift, 0)
-        volumes = control.mass.diagonal()
-        bands = np.zeros((2, *shift.shape))
-        bands[0] = np.outer(part.weights, control.hessian.diagonal()) + shift
-        bands[0] += np.outer(self._in_time.diagonal(), volumes)
-        bands[1, :-1] = -part.rate_weight * volumes * is_free[:-1] * is_free[1:]
-        factor = scipy.linalg.cholesky_banded(bands.swapaxes(1, 2).reshape(2, -1), lower=True)
+        shift = np.where(np.isfinite(self._shift), self._shift, 0)
+        by_node = self._by_node()
+        D = self._difference
         low, high = part.spectrum
         mass_low, mass_high = part.mass_spectrum
         centre, polynomial = chebyshev_weights(min(low, mass_low), max(high, mass_high), accuracy)
 
-        def relaxed(r: Array) -> Array:
-            solved = scipy.linalg.cho_solve_banded((factor, True), (r * is_free).T.ravel())
-            return solved.reshape(r.T.shape).T / centre
+        def times(matrix: Matrix, x: Array) -> Array:
+            return (matrix @ x.T).T
 
         def solve(b: Array) -> Array:
-            current = previous = relaxed(b)
+            current = previous = by_node(b) / centre
             for kept, older, correction in polynomial:
-                image = part.weights[:, None] * (current @ control.hessian) + shift * current
-                step = relaxed(b - image - self._in_time @ (current @ control.mass))
-                current, previous = kept * current + older * previous + correction * step, current
+                image = part.weights[:, None] * times(control.hessian, current) + shift * current
+                image += self._in_time @ times(control.mass, current)
+                image += D.T @ (self._links * (D @ current))
+                step = correction / centre * by_node(b - image)
+                current, previous = kept * current + older * previous + step, current
             return current
 
         return solve

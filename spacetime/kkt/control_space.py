@@ -4,7 +4,7 @@ A static control is whole on every rank, and the ranks of a slab hold the same v
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -16,7 +16,7 @@ from spacetime.kkt.scaling import Scaling
 from spacetime.krylov.chebyshev import jacobi_spectrum
 from spacetime.model.control import Control
 from spacetime.model.model import Model
-from spacetime.parallel.halo import widened_steps
+from spacetime.parallel.halo import differences
 from spacetime.parallel.partition import Partition
 
 
@@ -29,7 +29,7 @@ class Part:
     chunks: Array  # the row of each [chunk, lane]
     start: int
     weights: Array  # of all rows, in the scaled objective
-    rate_weight: float
+    rate_weights: Array  # of each row's change since the one before
 
     @property
     def lanes(self) -> int:
@@ -95,13 +95,16 @@ class ControlSpace:
         self.comm = partition.comm
         self.parts: list[Part] = []
         self.size = 0
+        self.is_periodic = model.grid.is_periodic
+        self._nominal_betas = scaling.nominal_betas
         self._objective_scale = scaling.objective
         for control in model.controls:
             rows = range(1) if control.is_static else partition.owned
             chunks = np.zeros((1, 1), int) if control.is_static else model.grid.chunks(rows)
             weights = control.weights / scaling.objective
-            rate_weight = control.rate_cost / scaling.tau / scaling.objective
-            self.parts.append(Part(control, rows, chunks, self.size, weights, rate_weight))
+            rates = control.rate_cost / scaling.objective / model.grid.lengths[: len(weights)]
+            rates[0] *= self.is_periodic or control.before is not None
+            self.parts.append(Part(control, rows, chunks, self.size, weights, rates))
             self.size = self.parts[-1].stop
 
     def vector(self, values: Callable[[Part], Array | float]) -> Array:
@@ -124,7 +127,7 @@ class ControlSpace:
 
     @cached_property
     def is_pinned(self) -> Array:
-        """Which entries are always zero."""
+        """Which entries never change."""
 
         def pinned(part: Part) -> Array | float:
             return 0.0 if part.control.pinned is None else part.control.pinned[:, None]
@@ -146,15 +149,29 @@ class ControlSpace:
         values = self.vector(lambda p: np.array([p.control.reference_at(r) for r in p.chunks]))
         return values * self.is_used
 
+    def with_pinned(self, u: Array | float) -> Array:
+        """Controls whose pinned entries have their values."""
+
+        def values(part: Part) -> Array | float:
+            given = part.control.pinned_values
+            times = part.control.times[part.chunks]
+            return np.array([*map(given, times)]) if given else 0.0
+
+        return np.where(self.is_pinned, self.vector(values) * self.is_used, u)
+
+    def beta(self, part: Part) -> float:
+        """A control's β, or for scales one that stands in for 0."""
+        return part.control.beta or self._nominal_betas.get(part.control.key, 1.0)
+
     @cached_property
     def bounds(self) -> tuple[Array, Array]:
-        """The lower and the upper bounds. Both are zero for pinned entries."""
+        """The lower and the upper bounds. Both are their value for pinned entries."""
         bounds = np.zeros((2, self.size))
         for part in self.parts:
             for chunk, rows in enumerate(part.chunks):
                 for side, values in zip(bounds, part.control.bounds_at(rows), strict=True):
                     part.view(side)[chunk] = values
-        bounds[:, self.is_pinned] = 0
+        bounds = np.where(self.is_pinned, self.with_pinned(0.0), bounds)
         return bounds[0], bounds[1]
 
     @cached_property
@@ -164,7 +181,7 @@ class ControlSpace:
         def diagonal(part: Part) -> Array:
             control = part.control
             volumes = control.mass.diagonal()[:, None]
-            return (control.beta or 1.0) * part.in_lanes(part.weights) * volumes
+            return self.beta(part) * part.in_lanes(part.weights) * volumes
 
         return self.vector(diagonal)
 
@@ -174,23 +191,53 @@ class ControlSpace:
 
         def diagonal(part: Part) -> Array:
             own = part.in_lanes(part.weights) * part.control.hessian.diagonal()[:, None]
-            return own + 2 * part.rate_weight * part.control.mass.diagonal()[:, None]
+            return (
+                own + 2 * part.in_lanes(part.rate_weights) * part.control.mass.diagonal()[:, None]
+            )
 
-        return np.where(self.is_used, self.vector(diagonal), 1.0)
+        return np.where(self.is_used, np.maximum(self.vector(diagonal), self.volumes), 1.0)
 
     @cached_property
     def sparsity(self) -> Array:
         """The price of each entry's absolute value. ``gradient`` leaves this cost out."""
-        prices = self.vector(lambda part: part.control.sparsity_prices[:, None])
-        return prices * self.is_used / self._objective_scale
 
-    def _differences(self, part: Part, u: Array) -> tuple[Array, Array]:
-        """Each row less the one before it, and the next one less it; zero at the ends of time."""
-        wide, values = widened_steps(replace(self.partition, overlap=1), part.by_row(u))
-        changes = np.diff(values, axis=0, prepend=values[:1], append=values[-1:])
-        changes = changes[part.rows.start - wide.start :]
-        count = len(part.rows)
-        return part.pack(changes[:count]), part.pack(changes[1 : count + 1])
+        def prices(part: Part) -> Array | float:
+            control = part.control
+            if control.sparsity is None:
+                return 0.0
+            return part.in_lanes(control.sparsity) * control.sparsity_shares[:, None]
+
+        return self.vector(prices) / self._objective_scale
+
+    @cached_property
+    def prices(self) -> Array:
+        """The price of each entry itself."""
+
+        def prices(part: Part) -> Array | float:
+            control = part.control
+            if control.price is None:
+                return 0.0
+            return np.array([*map(control.price, part.chunks)]) * control.totals[:, None]
+
+        return self.vector(prices) * self.is_used / self._objective_scale
+
+    def changes(self, part: Part, u: Array) -> Array:
+        """Each own row less the one before it, ``[row, dof]``. ``before`` is left out."""
+        return differences(self.comm, part.by_row(u), self.is_periodic)
+
+    def spread(self, part: Part, changes: Array) -> Array:
+        """The transpose of ``changes``, in the shape of the control's own values."""
+        return part.pack(differences(self.comm, changes, self.is_periodic, transposed=True))
+
+    def before(self, part: Part) -> Array:
+        """What ``changes`` lacks, negated."""
+        values = np.zeros((len(part.rows), part.control.size))
+        if part.control.before is not None and part.rows.start == 0:
+            values[0] = part.control.before
+        return values
+
+    def _rate_slopes(self, part: Part, changes: Array) -> Array:
+        return _times(part.mass, self.spread(part, part.rate_weights[part.rows, None] * changes))
 
     @property
     def with_variation(self) -> list[Part]:
@@ -209,9 +256,8 @@ class ControlSpace:
 
         def image(part: Part) -> Array:
             values = part.in_lanes(part.weights) * _times(part.hessian, part.view(du))
-            if part.rate_weight:
-                entering, leaving = self._differences(part, du)
-                values += part.rate_weight * _times(part.mass, entering - leaving)
+            if part.control.rate_cost:
+                values += self._rate_slopes(part, self.changes(part, du))
             return values
 
         return self.vector(image)
@@ -220,9 +266,12 @@ class ControlSpace:
     def _pull(self) -> Array:
         def pull(part: Part) -> Array:
             weights = part.control.beta * part.in_lanes(part.weights)
-            return weights * _times(part.mass, part.view(self.reference))
+            pulled = weights * _times(part.mass, part.view(self.reference))
+            if part.control.rate_cost:
+                pulled += self._rate_slopes(part, self.before(part))
+            return pulled
 
-        return self.vector(pull)
+        return self.vector(pull) - self.prices
 
     def gradient(self, u: Array) -> Array:
         """The derivative of the cost."""
@@ -247,9 +296,11 @@ class ControlSpace:
             if control.smoothing is not None:
                 squares += values * np.array([control.smoothing @ chunk for chunk in values])
             squares *= part.in_lanes(part.weights)
-            if part.rate_weight:
-                changes = self._differences(part, u)[0]
-                squares += part.rate_weight * changes * _times(part.mass, changes)
+            if control.rate_cost:
+                changes = part.pack(self.changes(part, u) - self.before(part))
+                squares += part.in_lanes(part.rate_weights) * changes * _times(part.mass, changes)
+            if control.price:
+                squares += 2 * part.view(self.prices) * values
             return squares / 2 + part.view(self.sparsity) * np.abs(values)
 
         return float(self.part_sums(self.vector(density)).sum())

@@ -53,7 +53,9 @@ class Ensemble(Problem):
         self, mean: Problem, members: list[Problem], samples: int, partition: Partition
     ) -> None:
         """``members`` are this rank's part of so many samples."""
-        vars(self).update(vars(mean), gain_diagonal=mean.gain_diagonal, rhs=mean.rhs, partition=partition)
+        vars(self).update(
+            vars(mean), gain_diagonal=mean.gain_diagonal, rhs=mean.rhs, partition=partition
+        )
         self.mean = mean
         self.members = members
         self.samples = samples
@@ -136,9 +138,9 @@ class EnsembleLinearization(Linearization):
         other.members = [change(member, own) for member, own in self._each(values)]
         return other
 
-    def with_curvature(self, q: Array) -> Linearization:
-        """The same with the second derivative of q · c in the Hessian."""
-        return self._changed(Linearization.with_curvature, q)
+    def with_curvature(self, q: Array, is_convex: bool = False) -> Linearization:
+        """The same with the second derivative of q · c in the Hessian, or its convex part."""
+        return self._changed(lambda member, own: member.with_curvature(own, is_convex), q)
 
     def with_barrier(self, weights: Array) -> Linearization:
         """The same with the diagonal of an interior-point method's limits in the Hessian."""

@@ -110,8 +110,14 @@ def exact_errors(solution: Solution, exact: Exact) -> dict[str, float]:
                     whole[:, support.nodes] = values
                     values = whole
                 is_initial = field == "control" and model.controls[0].into_initial is not None
-                duration = 1 / grid.steps if is_initial else grid.tau
-                squares += duration * _squares(_rules(support), parts, values, times)
+                durations = (
+                    np.full(len(steps), 1 / grid.steps) if is_initial else grid.lengths[steps]
+                )
+                for duration in np.unique(durations):
+                    own = durations == duration
+                    squares += duration * _squares(
+                        _rules(support), parts, values[..., own], times[own]
+                    )
         errors |= _named(field, *np.sqrt(everyone.sum(squares) / solution.problem.partition.copies))
     return errors
 
@@ -137,9 +143,11 @@ def coefficient_errors(solution: Solution) -> dict[str, float]:
                 facet_mass_matrix(space, support.facets) if support.facets else mass_matrix(space)
             )
             mass = repeated(submatrix(whole, support.nodes), support.components)
-        squares = np.array([np.vdot(f, mass @ f) for f in (miss, true)])
-        if not control.is_static:
-            squares = model.grid.tau * controls.comm.sum(squares)
+        squares = np.array([np.sum(f * (mass @ f), axis=0) for f in (miss, true)])
+        if control.is_static:
+            squares = squares[:, 0]
+        else:
+            squares = controls.comm.sum(squares @ model.grid.lengths[part.rows])
         name = "coefficient" if len(model.designs) == 1 else f"coefficient_{control.name}"
         errors |= _named(name, *np.sqrt(squares))
     return errors

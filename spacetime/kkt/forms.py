@@ -9,7 +9,7 @@ import numpy as np
 
 from spacetime.arrays import Array, Matrix
 from spacetime.case.derivative import derivative, merged
-from spacetime.case.expression import STATE, Node, evaluate_all
+from spacetime.case.expression import STATE, Node, apply, evaluate_all, number
 from spacetime.errors import InputError
 from spacetime.fem import pointwise
 from spacetime.fem.sampling import Basis
@@ -24,6 +24,7 @@ class Values:
     times: Array
     data: Mapping[str, Array]  # [piece, point, lane]
     fields: Mapping[str, tuple[Basis, Array]]  # with [dof, lane]
+    factors: Array | None = None  # of the whole form, in each lane
 
     def evaluate(self, nodes: list[Node]) -> Iterator[tuple[slice, list[Any]]]:
         """Each block, and the values of some expressions at its points."""
@@ -36,6 +37,15 @@ class Values:
                 basis, field = self.fields[name]
                 given[name] = pointwise.sample(basis, block, field)
             yield block, evaluate_all(nodes, given)
+
+    def integrands(self, nodes: list[Node]) -> Iterator[tuple[slice, Array, list[Any]]]:
+        """Each block, its weights, and what they are to weigh."""
+        factors = self.factors
+        is_uniform = factors is None or not np.ptp(factors)
+        common = factors[0] if factors is not None and is_uniform else 1.0
+        for block, found in self.evaluate(nodes):
+            scaled = found if is_uniform else [factors * each for each in found]
+            yield block, common * self.weights[block], scaled
 
 
 class Derivative:
@@ -64,14 +74,14 @@ class Derivative:
     def matrices(self, values: Values, scale: float, is_optional: bool = False) -> list[Matrix]:
         """A matrix for each lane, or one for all. Optional ones count as 0 where not finite."""
         entries = None
-        for block, coefficients in values.evaluate(list(self.nodes.values())):
+        for block, weights, coefficients in values.integrands(list(self.nodes.values())):
             if is_optional:
                 coefficients = [np.nan_to_num(c, posinf=0, neginf=0) for c in coefficients]
             if entries is None:
                 entries = self._assembler.zeros(
                     max(np.atleast_1d(c).shape[-1] for c in coefficients)
                 )
-            self._assembler.add(block, scale * values.weights[block], coefficients, entries)
+            self._assembler.add(block, scale * weights, coefficients, entries)
         assert entries is not None
         return self._assembler.matrices(entries)
 
@@ -109,8 +119,8 @@ class FormEvaluator:
         return Values(form.rule.weights, times, self._lasting | timed, fields)
 
     def _add(self, tests: Mapping[str, Node], values: Values, scale: float, out: Array) -> None:
-        for block, integrands in values.evaluate(list(tests.values())):
-            weights = scale * values.weights[block]
+        for block, weights, integrands in values.integrands(list(tests.values())):
+            weights *= scale
             for name, integrand in zip(tests, integrands, strict=True):
                 feature = self.form.features[name]
                 pointwise.integrate(feature.basis, block, weights, integrand, out[feature.offset :])
@@ -204,6 +214,13 @@ class FormEvaluator:
     def curvature(self) -> Derivative:
         """The second derivative by the state."""
         return self.second_derivative(self.states, self._free, self.states, self._free)
+
+    @cached_property
+    def convex_curvature(self) -> Derivative:
+        """Its part that pairs a feature with itself, where that is positive."""
+        own = {pair: node for pair, node in self.curvature.nodes.items() if pair[0] == pair[1]}
+        nodes = {pair: apply("max", node, number(0)) for pair, node in own.items()}
+        return Derivative(self.form, {} if self.form.is_inertial else nodes, self._free, self._free)
 
     def features_of(self, control: str | None) -> list[str]:
         """The names of a design's features."""

@@ -38,7 +38,8 @@ class Linearization:
         self.state: StateOperator = problem.state
         self.curvature: list[SparseBlock] = []
         self.design_curvature: DesignCurvature | None = None
-        self.barrier: Sampled | None = None
+        self.barrier: Sampled | None = None  # of the limits on single dofs
+        self.coupled_barrier: Array | None = None  # the weights of those on rates and means
         self.fluxes: Fluxes = {}
         self._point = y, u
         if problem.forms and y is not None and u is not None:
@@ -81,21 +82,29 @@ class Linearization:
                         couplings.append(Coupling(self.state, self.partition, part, series))
         return couplings
 
-    def with_curvature(self, q: Array) -> "Linearization":
-        """The same with the second derivative of q · c in the Hessian."""
+    def with_curvature(self, q: Array, is_convex: bool = False) -> "Linearization":
+        """The same with the second derivative of q · c in the Hessian, or its convex part."""
         forms = self.problem.forms
         y, u = self._point
         if forms is None or y is None or u is None:
             return self
-        other = self._with([Stepwise(self.state, series) for series in forms.curvature(y, u, q)])
-        other.design_curvature = forms.design_curvature(y, u, q) if forms.designs else None
+        other = self._with(
+            [Stepwise(self.state, series) for series in forms.curvature(y, u, q, is_convex)]
+        )
+        other.design_curvature = (
+            forms.design_curvature(y, u, q) if forms.designs and not is_convex else None
+        )
         return other
 
     def with_barrier(self, weights: Array) -> "Linearization":
-        """The same with the diagonal of an interior-point method's limits in the Hessian."""
-        barrier = self.problem.limits.barrier(weights)
-        other = self._with([*self.curvature, barrier])
-        other.barrier = barrier
+        """The same with an interior-point method's weights of the limits in the Hessian."""
+        limits = self.problem.limits
+        has_nodes = any(c.dofs is not None and c.over == "step" for c in self.problem.model.limits)
+        barriers = [limits.barrier(weights)] if has_nodes else []
+        other = self._with([*self.curvature, *barriers])
+        other.barrier = barriers[0] if barriers else None
+        if limits.is_coupled:
+            other.coupled_barrier = limits.only(~limits.is_node, weights)
         return other
 
     def _with(self, curvature: list[SparseBlock]) -> "Linearization":
@@ -114,6 +123,9 @@ class Linearization:
         for product in self._curvature_products:
             for chunk, out in enumerate(by_state):
                 product(chunk, dy[chunk], out, 1.0, out)
+        if self.coupled_barrier is not None:
+            limits = self.problem.limits
+            limits.add(self.coupled_barrier * limits.values(dy, du), by_state, by_control)
         if self.variation:
             by_control += self.variation.times(du)
         if self.design_curvature:
@@ -144,12 +156,18 @@ class Linearization:
 
 
 class Elimination:
-    """The controls as functions of the adjoint, for a diagonal D added to their Hessian R."""
+    """The controls as functions of the adjoint, with D added to their Hessian R.
 
-    def __init__(self, linearization: Linearization, shift: Array | None = None) -> None:
+    D is the diagonal ``shift``, and Bᵀ diag(``links``) B for the rows of the rules.
+    """
+
+    def __init__(
+        self, linearization: Linearization, shift: Array | None = None, links: Array | None = None
+    ) -> None:
         self.linearization = linearization
         self.shift = shift
         self._problem = linearization.problem
+        self.links = links if self._problem.rules.each else None
         self._inverses: dict[Part, Callable[[Array], Array]] = {}
 
     def _shift_of(self, part: Part) -> Array | None:
@@ -157,29 +175,60 @@ class Elimination:
             return None
         return part.by_row(self.shift)
 
+    def _links_of(self, part: Part) -> Array | None:
+        """The weights of a control's changes from step to step."""
+        rules = [r for r in self._problem.rules.over("rate") if r.parts[0][0] is part]
+        return rules[0].view(self.links) if rules and self.links is not None else None
+
+    @cached_property
+    def _finite_shift(self) -> Array | float:
+        return 0.0 if self.shift is None else np.where(np.isinf(self.shift), 0, self.shift)
+
+    def added(self, du: Array) -> Array:
+        """D times a step that leaves the held entries alone."""
+        image = self._finite_shift * du
+        if self.links is not None:
+            image += self._problem.rules.transposed(self.links * self._problem.rules.values(du))
+        return image
+
     def _accuracy(self, part: Part) -> float:
         return _WITH_BOUNDS if self._shift_of(part) is not None else _EXACT
 
     def _inverse(self, part: Part) -> Callable[[Array], Array]:
         shift = self._shift_of(part)
+        links = self._links_of(part)
         variation = self.linearization.variation
 
         def make() -> Callable[[Array], Array]:
             if variation and part.control.variation:
                 return variation.inverse(part, shift)
-            if part.rate_weight:
-                return RateInverse(part, self._problem.partition, shift, self._accuracy(part))
+            if part.control.rate_cost or links is not None:
+                return RateInverse(part, self._problem.controls, shift, links, self._accuracy(part))
             return RowInverse(part, part.rows, shift, self._accuracy(part))
 
         if part not in self._inverses:
-            lasting = shift is None and not variation
+            lasting = shift is None and links is None and not variation
             state = self._problem.state
             self._inverses[part] = state.shared(part, make, lasting=True) if lasting else make()
         return self._inverses[part]
 
-    def solve(self, loads: Array) -> Array:
-        """(R + D)⁻¹ times a vector of the control space."""
+    def _each(self, loads: Array) -> Array:
         return self._problem.controls.vector(lambda part: self._inverse(part)(part.view(loads)))
+
+    @cached_property
+    def solve(self) -> Callable[[Array], Array]:
+        """(R + D)⁻¹ times a vector of the control space."""
+        if self.links is None:
+            return self._each
+        rules = self._problem.rules
+        controls = self._problem.model.controls
+        is_local = not (rules.over("rate") or any(c.rate_cost or c.is_static for c in controls))
+        return rules.stiffened(self._each, self.links, rules.over("step", "run"), is_local)
+
+    def _ruled_gain(self, q: Array) -> Array:
+        image = np.zeros_like(q)
+        self.linearization.add_forces(self.solve(self.linearization.loads(q)), image)
+        return image
 
     def _coupling(self, part: Part) -> Coupling:
         return next(c for c in self.linearization.couplings if c.part is part)
@@ -187,13 +236,13 @@ class Elimination:
     def _sparse_gain(self, part: Part) -> Weighted:
         state = self._problem.state
         assert part.control.region_mass is not None
-        weights = state.s**2 / (part.control.beta * part.weights)
+        weights = state.s**2 / (self._problem.controls.beta(part) * part.weights)
         return Weighted(state, state.on_free(part.control.region_mass), weights)
 
     def _lumped_gain(self, part: Part, shift: Array, steps: range) -> Sampled:
         """G with a diagonal in place of R."""
         R = part.control.hessian
-        lumped = R.diagonal() * R.sum() / R.diagonal().sum()
+        lumped = R.diagonal() * R.sum() / (R.diagonal().sum() or 1.0)
         weights = 1 / (np.outer(part.weights[steps.start : steps.stop], lumped) + shift)
         loads = self._problem.state.shared(
             ("loads", part), lambda: self._coupling(part).series[0].T.tocsr(), True
@@ -250,6 +299,22 @@ class Elimination:
         )
         return exact, local, self._nodal(part, shift, wide.start) if is_nodal else None
 
+    def _add_coupled_barrier(self, exact: KKTSystem, local: KKTSystem) -> None:
+        """A mean is exact in the local system too. A rate is left to the Krylov method."""
+        weights = self.linearization.coupled_barrier
+        limits = self._problem.limits
+        if weights is None:
+            return
+
+        def apply(y: Array) -> Array:
+            image = np.zeros_like(y)
+            limits.add(weights * limits.values(y, np.zeros(0)), image)
+            return image
+
+        exact.coupled_observations.append(apply)
+        if any(limit.dofs is None for limit in self._problem.model.limits):
+            local.observations.append(limits.mean_barrier(weights))
+
     def system(self, is_sparse: bool = False) -> KKTSystem:
         """What remains for state and adjoint.
 
@@ -275,9 +340,13 @@ class Elimination:
             if nearby:
                 local.gains.append(nearby)
                 local.nodal = nodal if len(local.gains) == 1 else None
+        if self.links is not None:
+            exact.gains = []
+            exact.coupled_gains = [self._ruled_gain]
+        self._add_coupled_barrier(exact, local)
         exact.gain_diagonal = local.gain_diagonal = problem.gain_diagonal
         is_same = exact.gains == local.gains and not (
-            problem.readings or exact.coupled_gains or barrier
+            exact.coupled_observations or exact.coupled_gains or barrier
         )
         if is_same:
             return local

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import attrgetter
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,7 +21,10 @@ from spacetime.parallel.halo import widened_steps
 
 @dataclass(frozen=True)
 class _Stage:
-    """``weight`` times a form at ``now · y[k] + earlier · y[k - 1]``, ``lag`` steps before t_k."""
+    """``weight`` times a form at ``now · y[k] + earlier · y[k - 1]``, ``lag`` steps before t_k.
+
+    The weight of an inertial form is divided by the length of the step.
+    """
 
     evaluator: FormEvaluator
     weight: float
@@ -63,7 +67,12 @@ class Trajectory:
         }
         grid = self._forms.state.grid
         times = 0.0 * steps if grid.is_steady else grid.state_times(steps - stage.lag)
-        return stage.evaluator.values(np.asarray(y), designs, times)
+        values = stage.evaluator.values(np.asarray(y), designs, times)
+        return (
+            replace(values, factors=grid.rates[steps])
+            if stage.evaluator.form.is_inertial
+            else values
+        )
 
 
 class Forms:
@@ -83,7 +92,7 @@ class Forms:
         for form in equation.forms:
             evaluator = FormEvaluator(form, self._places)
             if form.is_inertial:
-                self._stages.append(_Stage(evaluator, 1.0, grid.rate, -grid.rate))
+                self._stages += [_Stage(evaluator, 1.0, 1.0, -1.0)] * (not grid.is_steady)
                 continue
             self._stages.append(_Stage(evaluator, grid.theta, 1.0, 0.0))
             if grid.theta < 1:
@@ -104,8 +113,20 @@ class Forms:
             if not part.control.is_static:
                 values = widened_steps(self.partition, values, extra=2)[1]
             designs[str(part.control.name)] = values
-        initial = initial_state(self.state, self._controls, u)
-        return Trajectory(self, steps.start, states, initial, designs)
+        last = states[self.partition.owned.stop - 1 - steps.start]
+        if self.state.grid.is_periodic:
+            last = self.partition.comm.from_rank(self.partition.comm.size - 1, last)
+        return Trajectory(self, steps.start, states, self._before_first(last, u), designs)
+
+    def _before_first(self, last: Array, u: Array) -> Array:
+        """The state at t = 0 on all dofs. ``last`` is that of the last step, if periodic."""
+        state = self.state
+        if not state.grid.is_periodic:
+            return initial_state(state, self._controls, u)
+        whole = self._whole(last[:, None])
+        if values := state.equation.fixed_values:
+            whole[state.equation.fixed] = values(np.array([state.grid.end]))
+        return whole[:, 0]
 
     def local(self, first: int, states: Array, u: Array) -> Trajectory:
         """Some of this rank's steps from ``first`` on, of which that one needs no design."""
@@ -114,9 +135,7 @@ class Forms:
             rows = np.maximum(first + np.arange(len(states)) - part.rows.start, 0)
             chunks, lanes = np.divmod(rows[:1] * 0 if part.control.is_static else rows, part.lanes)
             designs[str(part.control.name)] = part.view(u)[chunks, :, lanes]
-        return Trajectory(
-            self, first, states, initial_state(self.state, self._controls, u), designs
-        )
+        return Trajectory(self, first, states, self._before_first(states[0], u), designs)
 
     @property
     def reads_earlier(self) -> bool:
@@ -187,7 +206,8 @@ class Forms:
         stepwise = {part.control.name for part in self.designs if not part.control.is_static}
         features = {n for n, f in form.features.items() if not f.control or f.control in stepwise}
         features |= {f"adjoint {name}" for name in form.tests}
-        return bool(derivative.variables & (form.timed | features))
+        is_uneven = form.is_inertial and not self.state.grid.is_even
+        return is_uneven or bool(derivative.variables & (form.timed | features))
 
     def _series(
         self,
@@ -313,10 +333,11 @@ class Forms:
         )
         return [series for series in both if series]
 
-    def curvature(self, y: Array, u: Array, q: Array) -> list[Series]:
+    def curvature(self, y: Array, u: Array, q: Array, is_convex: bool) -> list[Series]:
         """The parts of the second derivative by the state of q · c, on this rank's slabs."""
         steps = self.partition.widened(self.partition.owned)
-        return self._by_own_state(steps, lambda e: e.curvature, self._with_adjoint(y, u, q))
+        pick = attrgetter("convex_curvature" if is_convex else "curvature")
+        return self._by_own_state(steps, pick, self._with_adjoint(y, u, q))
 
     def _second(self, evaluator: FormEvaluator, rows: Part | None, columns: Part) -> Derivative:
         if (evaluator, rows, columns) not in self._derivatives:

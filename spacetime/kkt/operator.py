@@ -96,9 +96,15 @@ class SlabOperator:
 class KKTOperator(SlabOperator):
     """The whole matrix. Each rank holds its own steps and hears from its two neighbours."""
 
-    def __init__(self, system: KKTSystem, partition: Partition, dtype: np.dtype) -> None:
+    def __init__(
+        self, system: KKTSystem, partition: Partition, dtype: np.dtype, is_open: bool = False
+    ) -> None:
+        """``is_open`` leaves out the link from the last step of a period to the first."""
         super().__init__(system, partition.owned, dtype)
-        self._pipeline = system.state.pipeline(partition) if partition.comm.size > 1 else None
+        is_linked = partition.comm.size > 1 or system.state.grid.is_periodic
+        self._pipeline = system.state.pipeline(partition) if is_linked else None
+        if self._pipeline and is_open:
+            self._pipeline = self._pipeline.opened()
 
     def _entering(self, x: Array, field: int) -> Array | None:
         if self._pipeline is None:
@@ -110,4 +116,5 @@ class KKTOperator(SlabOperator):
     def _coupled(self, x: Array, field: int) -> list[Array]:
         system = self.system
         parts = system.coupled_gains if field else system.coupled_observations
-        return [apply(x[field]) for apply in parts]
+        images = (apply(x[field].astype(np.float64, copy=False)) for apply in parts)
+        return [image.astype(x.dtype, copy=False) for image in images]

@@ -20,11 +20,13 @@ from spacetime.kkt.nonlinear import Forms, initial_state
 from spacetime.kkt.readings import Readings
 from spacetime.kkt.record import Field
 from spacetime.kkt.rhs import Data, add_data, forcing, from_initial, targets
+from spacetime.kkt.rules import Rules
 from spacetime.kkt.scaling import Scaling, scaling_of
 from spacetime.kkt.state import FLOAT, Series, StateOperator
 from spacetime.model.data import at_time
 from spacetime.model.model import Model
 from spacetime.model.term import SensorTerm
+from spacetime.parallel.halo import passed
 from spacetime.parallel.partition import Partition
 
 
@@ -44,7 +46,8 @@ class Problem:
             for term in model.terms
             if isinstance(term, SensorTerm)
         ]
-        self.limits = Limits(state, partition)
+        self.limits = Limits(state, self.controls)
+        self.rules = Rules(model, self.controls)
         self.forms = None if model.is_linear else Forms(state, self.controls)
 
     @cached_property
@@ -75,29 +78,32 @@ class Problem:
         lanes = self.model.grid.lanes
         return self.partition.owned[chunk * lanes :][:lanes]
 
-    def _chunk_of_data(self, field: int, chunk: int) -> Array:
+    def data_in(self, field: int, chunk: int) -> Array:
+        """One chunk of one field of ``rhs``, which need not be made for that. Not collective."""
         if "rhs" in vars(self):
             return aligned_copy(self.rhs[field, chunk], FLOAT)
         values = self.state.field(range(1))[0]
         self._data[field](self.steps_of(chunk), values)
         return values
 
-    def forces(self, u: Array, chunk: int) -> Array:
+    def forces(self, u: Array | None, chunk: int) -> Array:
         """The state equation's right side in one chunk, with the controls. Not collective."""
-        forces = self._chunk_of_data(1, chunk)
-        for coupling in self.couplings:
+        forces = self.data_in(1, chunk)
+        for coupling in self.couplings if u is not None else ():
+            assert u is not None
             coupling.add_to_chunk(coupling.part.view(u), chunk, forces)
         return forces
 
-    def descent(self, y: Field) -> Callable[[int], Array]:
+    def descent(self, y: Field, u: Array | None) -> Callable[[int], Array]:
         """The negated derivative of f by the state, as a function of the chunk.
 
-        There must be no initial control. The function is not collective.
+        The function is not collective.
         """
-        spreaders = [r.spreader(r.weight * (r.sample(y) + r.offset)) for r in self.readings]
+        change = self.initial_state(u) - self.initial_state(None) if self.readings else 0.0
+        spreaders = [r.spreader(r.weight * r.misses(y, np.asarray(change))) for r in self.readings]
 
         def of(chunk: int) -> Array:
-            out = self._chunk_of_data(0, chunk)
+            out = self.data_in(0, chunk)
             values = y[chunk]
             for observe in self._observe:
                 observe(chunk, values, out, -1.0, out)
@@ -152,7 +158,7 @@ class Problem:
         diagonal = np.zeros(state.layout.count)
         for part in self.controls.parts:
             control = part.control
-            price = part.weights.max() * (control.beta or np.inf)
+            price = part.weights.max() * self.controls.beta(part)
             if control.region_mass is not None:
                 diagonal += (
                     state.s**2 / price * state.own_diagonal(state.on_free(control.region_mass))
@@ -165,6 +171,27 @@ class Problem:
     def initial_state(self, u: Array | None) -> Array:
         """The state at t = 0 on all dofs. Not collective."""
         return initial_state(self.state, self.controls, u)
+
+    def last_state(self, y: Field) -> Array:
+        """The state at the end time on all dofs."""
+        equation = self.model.equation
+        comm = self.partition.comm
+        chunk = len(y) - 1
+        last = self.state.layout.gather(y[chunk][:, len(self.steps_of(chunk)) - 1].copy())
+        whole = np.zeros(equation.size)
+        whole[equation.free] = comm.from_rank(comm.size - 1, last)
+        if equation.fixed_values:
+            whole[equation.fixed] = equation.fixed_values(np.array([self.model.grid.end]))[:, 0]
+        return whole
+
+    def entering(self, y: Field, u: Array | None) -> Array:
+        """The state before this rank's first step, on its free dofs."""
+        chunk = len(y) - 1
+        is_periodic = self.model.grid.is_periodic
+        last = y[chunk][:, len(self.steps_of(chunk)) - 1]
+        received = passed(self.partition.comm, last, True, is_periodic)
+        is_first = self.partition.owned.start == 0 and not is_periodic
+        return self.initial_state(u)[self.model.equation.own_free] if is_first else received
 
     def first_control(self) -> Array:
         """The admissible controls nearest to their references."""

@@ -37,6 +37,8 @@ class Readings:
         neighbours = np.r_[below, below + 1]
         shares = np.r_[below + 1 - term.steps, term.steps - below]
         readings = np.tile(np.arange(len(below)), 2)
+        if self._state.grid.is_periodic:
+            neighbours %= self._state.grid.steps
         is_kept = (neighbours >= steps.start) & (neighbours < steps.stop) & (shares > 0)
         columns = (neighbours - steps.start) * len(term.points) + term.sensor[readings]
         entries = shares[is_kept], (readings[is_kept], columns[is_kept])

@@ -35,8 +35,10 @@ def _lifts(model: Model) -> tuple[list[Load], list[Load]]:
 
     def rates(times: Array) -> Array:
         # The initial state replaces the Dirichlet values at t = 0.
-        earlier = values(np.maximum(times - grid.tau, grid.tau)) * (times > 1.5 * grid.tau)
-        return grid.rate * (values(times) - earlier)
+        steps = grid.steps_at(times).round().astype(int)
+        earlier = grid.earlier(steps)
+        before = values(grid.state_times(np.maximum(earlier, 0))) * (earlier >= 0)
+        return grid.rates[steps] * (values(times) - before)
 
     at_end = [] if grid.is_steady else [Load(columns(equation.inertia), rates)]
     if equation.constraint is not None:
@@ -48,7 +50,7 @@ def from_initial(model: Model) -> Matrix:
     """The matrix that takes the initial state into the right side of the first step."""
     equation = model.equation
     grid = model.grid
-    matrix = grid.rate * equation.inertia(grid.time_of(0))
+    matrix = grid.rates[0] * equation.inertia(grid.time_of(0))
     return matrix if grid.theta == 1 else matrix - (1 - grid.theta) * equation.stiffness(0.0)
 
 
@@ -73,11 +75,12 @@ def forcing(model: Model, scale: float) -> Data:
         for evaluate, weight, first in loads:
             values = evaluate(grid.state_times(lanes))
             if weight:
-                earlier = evaluate(grid.state_times(np.maximum(lanes - 1, first))) * (lanes > first)
+                starts = grid.earlier(lanes) if first == 0 else lanes - 1
+                earlier = evaluate(grid.state_times(np.maximum(starts, first))) * (starts >= first)
                 earlier[is_pressure] = values[is_pressure]  # the constraint holds at the end alone
                 values += weight * (earlier - values)
             out += scale * values
-        if steps.start == 0 and model.initial and not grid.is_steady:
+        if steps.start == 0 and model.initial and not (grid.is_steady or grid.is_periodic):
             out[:, 0] += scale * (from_initial(model) @ model.at(model.initial, 0.0))[free]
         if loads:
             clear_padding(out[None], len(steps))

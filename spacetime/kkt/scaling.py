@@ -1,14 +1,18 @@
 """The two numbers that make the optimality system free of units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from spacetime.arrays import Array
+from spacetime.errors import InputError
 from spacetime.model.control import Control
 from spacetime.model.data import at_time
 from spacetime.model.model import Model
 from spacetime.model.term import FieldTerm, Term
+
+_SAMPLED_ROWS = 16
+_SLIGHT = 1e-4  # of the terms' curvature along the slowest mode
 
 
 @dataclass(frozen=True)
@@ -20,7 +24,8 @@ class Scaling:
 
     weight: float
     s: float
-    tau: float
+    tau: float  # the mean length of a step
+    nominal_betas: dict[str, float] = field(default_factory=dict)  # of the controls with β = 0
 
     @property
     def objective(self) -> float:
@@ -44,35 +49,58 @@ def _density(model: Model, diagonal: Array) -> float:
 def _weight(model: Model, term: Term) -> float:
     grid = model.grid
     if isinstance(term, FieldTerm):
-        tracking = term.weights.max() / grid.tau
-        weight = tracking or term.terminal_weight / (grid.steps * grid.tau)
+        tracking = term.weights.max() / grid.mean_length
+        weight = tracking or term.terminal_weight / (grid.steps * grid.mean_length)
         return weight * _density(model, term.matrix.diagonal())
     readings = np.bincount(term.sensor) / len(term.sensor)
     diagonal = term.sensors.multiply(term.sensors).T @ readings
-    return term.weight / (grid.steps * grid.tau) * _density(model, diagonal)
+    return term.weight / (grid.steps * grid.mean_length) * _density(model, diagonal)
 
 
-def _gain(model: Model, control: Control) -> float:
-    if control.is_static or not control.beta:
-        return 0.0
+def _reach(model: Model, control: Control) -> float:
+    """The density of a control's gain, at β = 1."""
     if control.region_mass is not None:
-        return _density(model, control.region_mass.diagonal()) / control.beta
+        return _density(model, control.region_mass.diagonal())
     if control.coupling is None:
         return 0.0
     N = at_time(control.coupling, control.times[0])
-    return _density(model, N.multiply(N) @ (1 / control.mass.diagonal())) / control.beta
+    return _density(model, N.multiply(N) @ (1 / control.mass.diagonal()))
+
+
+def _nominal_beta(model: Model, control: Control, weight: float) -> float:
+    """For β = 0: one at which the bounds' range costs what its price, or the terms, make of it."""
+    rows = np.unique(np.linspace(0, len(control.times) - 1, _SAMPLED_ROWS).astype(int))
+    lower, upper = control.bounds_at(rows)
+    width = float((upper - lower).max())
+    if not np.isfinite(width):
+        raise InputError(f"{control.key}.beta: may be 0 only if both bounds are finite")
+    price = np.abs(control.price(rows) / control.weights[rows]).max() if control.price else 0.0
+    tracking = (
+        _SLIGHT * weight * _reach(model, control) / slowest_rate(model, model.grid.steps) ** 2
+    )
+    return max(price / (width or np.inf), tracking) or 1.0
 
 
 def scaling_of(model: Model) -> Scaling:
     """The scaling of a model. Without a control in each step, s makes E about the mass matrix."""
-    weight = max((_weight(model, term) for term in model.terms), default=0.0) or 1.0
-    gain = max((_gain(model, control) for control in model.controls), default=0.0)
-    s = (weight * gain) ** -0.5 if gain else 1 / slowest_rate(model, model.grid.steps)
-    return Scaling(float(weight), float(s), model.grid.tau)
+    weight = max((_weight(model, term) for term in model.terms), default=0.0)
+    bounded = [c for c in model.controls if not c.beta and c.lower and c.upper]
+    nominal = {control.key: _nominal_beta(model, control, weight) for control in bounded}
+    gains = [
+        _reach(model, control) / (control.beta or nominal.get(control.key, np.inf))
+        for control in model.controls
+        if not control.is_static
+    ]
+    gain = max(gains, default=0.0)
+    rate = slowest_rate(model, model.grid.steps)
+    # Without terms, the state is worth what it costs to move it.
+    weight = weight or (rate**2 / gain if gain else 1.0)
+    s = (weight * gain) ** -0.5 if gain else 1 / rate
+    return Scaling(float(weight), float(s), model.grid.mean_length, nominal)
 
 
 def slowest_rate(model: Model, steps: int) -> float:
     """Roughly the least singular value of the state operator on so many steps, over the mass."""
     equation = model.equation
     diffusive = np.pi**2 * equation.scales.diffusion / equation.extent**2
-    return equation.scales.capacity * model.grid.rate / steps + diffusive
+    return equation.scales.capacity * model.grid.mean_rate / steps + diffusive

@@ -31,6 +31,17 @@ class Chunk:
 
 
 @dataclass(frozen=True)
+class Binding:
+    """What the multipliers of the constraints amount to, beside their loads on the state."""
+
+    on_controls: Array
+    of_rules: Array  # the multipliers themselves
+    slack: float  # the sum of each one's size times the room on its side; negative if violated
+    absolute_slack: float
+    total: float  # of the sizes of the limits' multipliers
+
+
+@dataclass(frozen=True)
 class Solution:
     """A rank's part of an iterate. Without u, the controls follow from the adjoint."""
 
@@ -39,11 +50,21 @@ class Solution:
     q: Field | None
     u: Array | None
     multipliers: Field | None = None  # of the limits: the upper one less the lower
+    binding: Binding | None = None
 
     @property
     def model(self) -> Model:
         """The model that it solves."""
         return self.problem.model
+
+    def initial_state(self) -> Array:
+        """The state at t = 0 on all dofs. Collective."""
+        problem = self.problem
+        if isinstance(problem, Ensemble):
+            return problem.moments([own.initial_state() for _, own in self.samples()])[0]
+        if not self.model.grid.is_periodic:
+            return problem.initial_state(self.u)
+        return problem.last_state(self.y)
 
     def _control(self, part: Part, chunk: int, adjoint: Array) -> Array:
         if self.u is not None:
@@ -51,7 +72,8 @@ class Solution:
         control = part.control
         assert control.dofs is not None
         values = np.take(adjoint, control.dofs, axis=0, mode="clip")
-        values *= self.model.grid.tau / (control.beta * control.weights[part.chunks[chunk]])
+        steps = part.chunks[chunk]
+        values *= self.model.grid.lengths[steps] / (control.beta * control.weights[steps])
         return values
 
     def samples(self) -> list[tuple[float, "Solution"]]:
@@ -102,6 +124,8 @@ class Solution:
             if self.q is not None:
                 scale = problem.scaling.adjoint
                 vectors.scatter_rows(gather(self.q[chunk]), equation.free, scale, adjoint)
+                if not grid.is_even:
+                    adjoint *= grid.mean_length / grid.lengths[lanes]
                 adjoint[equation.imposed] = 0  # as at other Dirichlet nodes
             controls = [self._control(part, chunk, adjoint) for part in problem.controls.parts]
             multipliers = None
@@ -174,7 +198,7 @@ def _plain_cost(model: Model, number: int, squares: _Squares, chunk: Chunk) -> f
     """The cost of a control that is the adjoint on its nodes, from the adjoint itself."""
     control = model.controls[number]
     is_used = np.arange(len(chunk.lanes)) < len(chunk.steps)
-    weights = model.grid.tau**2 / (control.beta * control.weights[chunk.lanes])
+    weights = model.grid.lengths[chunk.lanes] ** 2 / (control.beta * control.weights[chunk.lanes])
     return squares.weighted(chunk.adjoint, is_used * weights)
 
 

@@ -87,7 +87,7 @@ class StateOperator:
         self.grid = model.grid
         self.backend = backend
         self.s = s
-        self.varies = equation.varies
+        self.varies = equation.varies or not model.grid.is_even
         self.symmetric = equation.symmetric  # but for the rows of imposed dofs
         self.growth = equation.scales.growth
         self.size = len(equation.free)
@@ -102,6 +102,13 @@ class StateOperator:
         self._made: dict[Hashable, Any] = {}
         self._lasting: dict[Hashable, Any] = {}
 
+    @property
+    def distinct_steps(self) -> int:
+        """How many different diagonal blocks it has."""
+        if self.equation.varies or self.jacobian:
+            return self.grid.steps if self.varies else 1
+        return len(np.unique(self.grid.kinds))
+
     def linearised(self, jacobian: Jacobian) -> "StateOperator":
         """This linear operator with the derivative of the nonlinear forms added."""
         other = copy.copy(self)
@@ -109,14 +116,15 @@ class StateOperator:
         other.varies = self.varies or jacobian.varies
         other.symmetric = self.symmetric and jacobian.symmetric
         # Within a step the time derivative keeps the operator definite, up to its own rate.
-        damping = self.equation.scales.capacity * self.grid.rate / 2
+        damping = self.equation.scales.capacity * self.grid.mean_rate / 2
         other.growth = self.growth + max(jacobian.growth - damping, 0)
         return other
 
     def apart(self) -> "StateOperator":
         """This linear operator, with matrices for the steps that last only as long as it does."""
         other = copy.copy(self)
-        other._steps = other._linear_steps = {}
+        if self.equation.varies:
+            other._steps = other._linear_steps = {}
         other._made = {}
         return other
 
@@ -125,6 +133,7 @@ class StateOperator:
     ) -> "StateOperator":
         """An operator on the same dofs with these blocks in step 0, which stands for all."""
         other = self.apart()
+        other._steps = other._linear_steps = {}
         other.jacobian = None
         other.varies = False
         other.symmetric = self.symmetric if symmetric is None else symmetric
@@ -151,50 +160,53 @@ class StateOperator:
         constraint = self.equation.constraint
         return None if constraint is None else self.on_free(constraint)
 
-    def _linear(self, name: str, step: int, make: Callable[[float], Matrix]) -> Matrix:
-        step = step if self.equation.varies and self.varies else 0
-        if (name, step) not in self._linear_steps:
-            self._linear_steps[name, step] = make(self.grid.time_of(step))
-        return self._linear_steps[name, step]
+    def _linear(self, name: str, step: int, kind: int, make: Callable[[], Matrix]) -> Matrix:
+        """``kind`` is the step whose length counts. Steps that are alike share their matrix."""
+        alike = step if self.equation.varies else int(self.grid.kinds[kind])
+        key = name, alike if self.varies else 0
+        if key not in self._linear_steps:
+            self._linear_steps[key] = make()
+        return self._linear_steps[key]
 
-    def _inertia(self, t: float) -> Matrix:
-        whole = self.equation.inertia(t)
+    def _inertia(self, step: int) -> Matrix:
+        whole = self.equation.inertia(self.grid.time_of(step))
+        factor = self.s * self.grid.rates[step]
         if self.equation.varies and whole is not self.equation.inertia(0.0):
-            return self.s * self.grid.rate * self.equation.on_free(whole)
+            return factor * self.equation.on_free(whole)
 
         def scaled() -> Matrix:
             free = self.mass if whole is self.equation.mass else self.equation.on_free(whole)
-            data = self.s * self.grid.rate * free.data
-            return sp.csr_matrix((data, free.indices, free.indptr), free.shape)
+            return sp.csr_matrix((factor * free.data, free.indices, free.indptr), free.shape)
 
-        return self.shared("inertia", scaled, lasting=True)
+        return self.shared(("inertia", factor), scaled, lasting=self.grid.is_even)
 
-    def _stiffness(self, t: float, weight: float) -> Matrix:
-        stiffness = self.equation.on_free(self.equation.stiffness(t))
+    def _stiffness(self, step: int, weight: float) -> Matrix:
+        stiffness = self.equation.on_free(self.equation.stiffness(self.grid.time_of(step)))
         stiffness.data *= self.s * weight
         return stiffness
 
     def linear_now(self, step: int) -> Matrix:
         """The diagonal block without the nonlinear forms."""
 
-        def make(t: float) -> Matrix:
-            block = self._inertia(t) + self._stiffness(t, self.grid.theta)
+        def make() -> Matrix:
+            block = self._inertia(step) + self._stiffness(step, self.grid.theta)
             if self.constraint is not None:
                 block = block + self.s * self.constraint
             return block.copy()  # a sum keeps room for the entries of both terms
 
-        return self._linear("linear now", step, make)
+        return self._linear("linear now", step, step, make)
 
     def linear_before(self, step: int) -> Matrix:
         """The block that ``before`` gives, without the nonlinear forms."""
+        following = min(step + 1, self.grid.steps - 1)
 
-        def make(t: float) -> Matrix:
-            inertia = self._inertia(min(t + self.grid.tau, self.grid.end))
+        def make() -> Matrix:
+            inertia = self._inertia(following)
             if self.grid.theta == 1:
                 return inertia
-            return inertia - self._stiffness(t, 1 - self.grid.theta)
+            return inertia - self._stiffness(step, 1 - self.grid.theta)
 
-        return self._linear("linear before", step, make)
+        return self._linear("linear before", step, following, make)
 
     def now(self, step: int) -> Matrix:
         """The diagonal block."""
@@ -206,7 +218,10 @@ class StateOperator:
         return self._steps["now", step]
 
     def before(self, step: int) -> Matrix:
-        """The block of -E that takes the state of ``step`` into the next equation."""
+        """The block of -E that takes the state of ``step`` into the next equation.
+
+        Step -1 is the last one of a periodic problem, seen from the first.
+        """
         if self.jacobian is None or self.jacobian.earlier is None:
             return self.linear_before(step)
         step = step if self.varies else 0
@@ -219,10 +234,12 @@ class StateOperator:
         """E on some steps, with nothing coming in from the step before."""
         own = steps if self.varies else steps[:1]
         before = [self.before(step) for step in own]
+        now = [self.now(step) for step in own]
         if all(matrix is before[0] for matrix in before):
             before = before[:1]
+            now = now[:1] if all(matrix is now[0] for matrix in now) else now
         symmetric = self.symmetric and not len(self.equation.imposed)
-        return StepMatrices([self.now(step) for step in own], before, symmetric=symmetric)
+        return StepMatrices(now, before, symmetric=symmetric)
 
     def release_matrices(self) -> None:
         """Once the kernels have their own copies, a matrix for each step is too much to keep."""
@@ -260,9 +277,14 @@ class StateOperator:
 
         def make() -> Pipeline:
             owned = partition.owned
-            blocks = self.before(max(owned.start - 1, 0)), self.before(owned.stop - 1)
-            entering, leaving = (_Divided(block, self.layout) for block in blocks)
-            return Pipeline(partition, entering, leaving)
+            is_periodic = self.grid.is_periodic
+            entering = self.before(max(owned.start - 1, -is_periodic))
+            leaving = self.before(owned.stop - 1)
+            if is_periodic:  # only the first rank has the forms of the first step
+                closing = partition.comm.from_rank(0, entering if owned.start == 0 else None)
+                leaving = closing if owned.stop == self.grid.steps else leaving
+            blocks = _Divided(entering, self.layout), _Divided(leaving, self.layout)
+            return Pipeline(partition, *blocks, is_periodic=is_periodic)
 
         return self.shared(("pipeline", partition.owned), make)
 

@@ -19,7 +19,7 @@ _HIGH_MARGIN = 1.03
 
 def jacobi_spectrum(matrix: Matrix, steps: int = _LANCZOS_STEPS) -> tuple[float, float]:
     """The range of the eigenvalues of ``matrix / diagonal``, by Lanczos, with a margin."""
-    if matrix.count_nonzero() == matrix.shape[0]:
+    if matrix.count_nonzero() <= matrix.shape[0]:
         return 1.0, 1.0
     scale = 1 / np.sqrt(matrix.diagonal())
     vector = np.random.default_rng(0).standard_normal(len(scale))

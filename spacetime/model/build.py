@@ -16,11 +16,11 @@ from spacetime.mesh.domain import Domain
 from spacetime.mesh.mesh import Mesh
 from spacetime.mesh.selection import select_facets
 from spacetime.model.boundary import Conditions
+from spacetime.model.constraint import Constraint, build_budget, build_limit, build_max_rate
 from spacetime.model.control import Control, Request
 from spacetime.model.controls.coefficient import Design, design_forms
 from spacetime.model.data import Load, NodalData, StateSpace
 from spacetime.model.equation import Equation, Setting
-from spacetime.model.limit import build_limit
 from spacetime.model.materials import Materials
 from spacetime.model.model import Model
 from spacetime.model.term import FieldTerm, Term
@@ -111,12 +111,12 @@ def _as_mean(term: FieldTerm, case: Case, grid: TimeGrid) -> FieldTerm:
     assert case.estimate is not None and case.objective is not None
     sampled: Array = np.ones(grid.steps)
     if case.estimate.times:
-        steps = np.array(case.estimate.times) / grid.tau
-        is_within = (steps.round() >= 1) & (steps.round() <= grid.steps)
+        times = np.array(case.estimate.times)
+        steps = grid.steps_at(times) + 1
+        is_within = (steps.round() >= 1) & (times <= grid.end + _ON_A_STEP * grid.lengths[-1])
         if (np.abs(steps - steps.round()) > _ON_A_STEP).any() or not is_within.all():
-            raise InputError(
-                f"estimate.times: must be multiples of the step {grid.tau:g}, up to the end"
-            )
+            even = f"multiples of the step {grid.mean_length:g}, up to the end"
+            raise InputError(f"estimate.times: must be {even if grid.is_even else 'ends of steps'}")
         sampled = 1.0 * np.isin(np.arange(1, grid.steps + 1), steps.round())
     has_data = term.target or term.terminal_target or len(case.terms) > 1
     if not case.estimate.truths and (not has_data or grid.experiments > 1):
@@ -163,6 +163,17 @@ def _terms(
     return terms
 
 
+def _constraints(case: Case, state: StateSpace, controls: list[Control]) -> list[Constraint]:
+    by_key = {control.key: control for control in controls}
+    limits = [build_limit(*entry, state) for entry in numbered("limit", case.limit).items()]
+    budgets = [
+        build_budget(key, table, [by_key[name] for name in case.budgeted(table)])
+        for key, table in numbered("budget", case.budget).items()
+    ]
+    rates = [build_max_rate(t, by_key[key]) for key, t in case.controls.items() if t.max_rate]
+    return limits + budgets + rates
+
+
 def time_grid(case: Case) -> TimeGrid:
     """The steps of a case, or the experiments of a steady one."""
     sources = case.estimate.sources if case.estimate else None
@@ -201,16 +212,16 @@ def build_model(
     if estimate and estimate.sources:
         equation = _with_experiments(case, equation, mesh)
     truths = estimate.truths if estimate else {}
+    controls = _controls(case, setting, equation, whole)
     return Model(
         equation=equation,
         grid=grid,
-        controls=_controls(case, setting, equation, whole)
-        + [_design_control(case, design) for design in designs.values()],
+        controls=controls + [_design_control(case, design) for design in designs.values()],
         terms=_terms(case, equation, grid, whole, solve_steady),
         initial=state.data(case.problem.initial, "problem.initial", grid, is_initial=True),
-        limits=[
-            build_limit(key, table, state) for key, table in numbered("limit", case.limit).items()
-        ],
+        constraints=_constraints(
+            case, replace(state, space=replace(state.space, mesh=whole)), controls
+        ),
         designs=designs,
         truths={name: designs[name].data(given) for name, given in truths.items()},
     )

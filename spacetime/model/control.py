@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
@@ -44,7 +44,7 @@ class Control:
     """An unknown with one row of values for each step, or a single row if ``is_static``.
 
     Row k costs ``weights[k] / 2 · (beta |u - reference|²_mass + |u|²_smoothing)``, and its
-    difference from the row before ``rate_cost / 2τ · |u_k - u_{k-1}|²_mass``. It adds
+    difference from the row before ``rate_cost / 2τ_k · |u_k - u_{k-1}|²_mass``. It adds
     ``coupling · u`` to the right side of the state equation, or ``into_initial · u`` to the
     initial state; a coefficient has neither, and enters through the equation's forms.
     """
@@ -63,11 +63,14 @@ class Control:
     smoothing: Matrix | None = None
     variation: TotalVariation | None = None  # times beta and the weight, in place of that cost
     rate_cost: float = 0.0
-    sparsity: float = 0.0  # times the row sums of the mass, the price of |u| in one row
+    sparsity: Array | None = None  # times the row sums of the mass, the price of |u| in each row
+    price: Callable[[Array], Array] | None = None  # from rows to that of each dof's total in them
+    before: Array | None = None  # the values before the first row
     reference: NodalData | None = None
     lower: NodalData | None = None
     upper: NodalData | None = None
-    pinned: Array | None = None  # a mask of the dofs that are always 0
+    pinned: Array | None = None  # a mask of the dofs that a wall prescribes
+    pinned_values: NodalData | None = None  # on all dofs; 0 by default
     balance: tuple[Array, NodalData] | None = None  # a and c in a · u_k = c(t_k)
     unit: float = 0.0  # errors are relative to at least this size of the values
     largest_step: float = np.inf  # in one Newton iteration
@@ -96,26 +99,31 @@ class Control:
     @property
     def has_inequalities(self) -> bool:
         """Whether it has bounds or sparsity."""
-        return bool(self.lower or self.upper or self.sparsity)
+        return bool(self.lower or self.upper or self.sparsity is not None)
 
     @property
     def is_plain(self) -> bool:
         """Whether, without bounds, it is the adjoint at its nodes times a number for each step."""
-        has_other_costs = self.smoothing is not None or self.rate_cost
+        has_other_costs = self.smoothing is not None or self.rate_cost or not self.beta
         return self.region_mass is not None and not (self.is_static or has_other_costs)
 
     @cached_property
-    def sparsity_prices(self) -> Array:
-        """The price of |u| at each dof, in one row."""
-        if not self.sparsity:
+    def totals(self) -> Array:
+        """The share of each dof in a row's total: its integral, or the sum of the amplitudes."""
+        return np.ravel(self.mass.sum(axis=1))
+
+    @cached_property
+    def sparsity_shares(self) -> Array:
+        """The weight of each dof in the norm that ``sparsity`` prices."""
+        if self.sparsity is None:
             return np.zeros(self.size)
-        sums = np.ravel(self.mass.sum(axis=1))
+        sums = self.totals
         if sums.min() < -_ROUNDING * sums.max():
             raise InputError(
                 f"{self.key}.sparsity: quadratic tetrahedra have nodes of negative weight, so "
                 "the cost would not be convex; use amplitudes, a boundary control or hexahedra"
             )
-        return self.sparsity * sums * (sums > _ROUNDING * sums.max())
+        return sums * (sums > _ROUNDING * sums.max())
 
     def reference_at(self, rows: Array) -> Array:
         """The reference as ``[dof, row]``."""
@@ -148,9 +156,20 @@ def per_dof(given: Sequence[Expression] | None, points: Array, count: int) -> No
     return lambda times: np.concatenate([part.at_times(points, times) for part in parts])
 
 
+def _row_prices(
+    price: NodalData, grid: TimeGrid, is_constant: bool, is_initial: bool, rows: Array
+) -> Array:
+    """A price times the time for which each row holds, as ``[dof, row]``."""
+    if is_initial:
+        return price(np.zeros(1))
+    if not is_constant:
+        return price(grid.state_times(rows)) * grid.lengths[rows]
+    return sum(price(grid.edges[k + 1 : k + 2]) * tau for k, tau in enumerate(grid.lengths))
+
+
 def time_rows(grid: TimeGrid, is_constant: bool = False) -> tuple[Array, Array]:
     """The times of a control's rows and their weights in the objective."""
-    weights = grid.tau * grid.control_weights
+    weights = grid.control_weights
     if is_constant:
         return np.zeros(1), weights.sum(keepdims=True)
     return grid.control_times(np.arange(grid.steps)), weights
@@ -175,6 +194,8 @@ class Request:
         is_constant = table.constant and not grid.is_steady
         times, weights = time_rows(grid, is_constant)
         is_zero = all(part.is_zero for part in table.reference)
+        durations = grid.lengths.sum(keepdims=True) if is_constant else grid.lengths
+        price, before = (per_dof(given, points, count) for given in (table.price, table.before))
         return Control(
             key=self.key,
             name=table.name,
@@ -186,7 +207,9 @@ class Request:
             weights=weights,
             is_static=is_constant,
             rate_cost=table.rate_cost,
-            sparsity=table.sparsity * grid.tau * (grid.steps if is_constant else 1),
+            sparsity=table.sparsity * durations if table.sparsity else None,
+            price=price and partial(_row_prices, price, grid, is_constant, table.kind == "initial"),
+            before=before(np.zeros(1))[:, 0] if before else None,
             reference=None if is_zero else per_dof(table.reference, points, count),
             lower=per_dof(table.lower, points, count),
             upper=per_dof(table.upper, points, count),

@@ -158,7 +158,7 @@ class Equation:
             return self
         is_imposed = np.isin(np.arange(self.size), dofs)
         t = grid.time_of(0)
-        diagonal = np.abs((grid.rate * self.inertia(t) + self.stiffness(t)).diagonal())
+        diagonal = np.abs((grid.mean_rate * self.inertia(t) + self.stiffness(t)).diagonal())
         factor = self.layout.gather(diagonal[self.layout.own])[dofs].min()
 
         def others(matrix: Matrix) -> Matrix:

@@ -75,7 +75,9 @@ def _data(
     def at(t: float) -> Array:
         values = given(t) if callable(given) else array
         if array is not None and array.ndim == 2:
-            from_end = int((grid.end - t) / grid.tau + 1e-6)
+            from_end = int(grid.steps - 1 - grid.steps_at(np.array(t)) + 1e-6) * (
+                not grid.is_steady
+            )
             values = array[max(len(array) - 1 - from_end, 0)]
         values = np.asarray(values, np.float64)
         if values.shape not in ((), (size,)):
@@ -194,9 +196,9 @@ class UserMatrices:
             key="objective",
             matrix=mass if _is_close(mass, observed) else observed,
             measure=float(observed.sum()),
-            weights=objective.weight * grid.tau * grid.state_weights,
+            weights=objective.weight * grid.state_weights,
             target=target,
-            initial_weight=objective.weight * grid.tau * (1 - grid.theta),
+            initial_weight=objective.weight * grid.initial_weight,
             terminal_weight=objective.terminal_weight,
             terminal_target=terminal_target or target,
         )

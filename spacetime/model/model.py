@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from spacetime.arrays import Array
+from spacetime.model.constraint import Constraint, check_limits
 from spacetime.model.control import Control
 from spacetime.model.controls.coefficient import Design
 from spacetime.model.data import NodalData
 from spacetime.model.equation import Equation
-from spacetime.model.limit import Limit, check_limits
 from spacetime.model.term import FieldTerm, Term
 from spacetime.model.time_grid import TimeGrid
 
@@ -26,7 +26,7 @@ class Model:
     controls: list[Control] = field(default_factory=list)
     terms: list[Term] = field(default_factory=list)
     initial: NodalData | None = None
-    limits: list[Limit] = field(default_factory=list)
+    constraints: list[Constraint] = field(default_factory=list)
     designs: dict[str, Design] = field(default_factory=dict)  # of the estimated coefficients
     truths: dict[str, NodalData] = field(default_factory=dict)  # their true designs, if known
 
@@ -37,8 +37,18 @@ class Model:
 
     @property
     def has_inequalities(self) -> bool:
-        """Whether there are bounds, limits or sparsity."""
-        return bool(self.limits) or any(control.has_inequalities for control in self.controls)
+        """Whether there are bounds, sparsity or other constraints."""
+        return bool(self.constraints) or any(control.has_inequalities for control in self.controls)
+
+    @property
+    def limits(self) -> list[Constraint]:
+        """The constraints on the state."""
+        return [c for c in self.constraints if c.on_state is not None]
+
+    @property
+    def rules(self) -> list[Constraint]:
+        """Those on the controls: budgets, and limits on their rates."""
+        return [c for c in self.constraints if c.on_controls]
 
     @property
     def field_terms(self) -> list[FieldTerm]:
@@ -71,7 +81,9 @@ class Model:
                 rows = np.zeros(1, int) if control.is_static else lanes
                 if control.has_inequalities:
                     control.bounds_at(rows)
-                    control.sparsity_prices  # noqa: B018
+                    control.sparsity_shares  # noqa: B018
+                if control.price and (not control.is_static or lanes[0] == steps.start):
+                    control.price(rows)
                 if control.reference:
                     control.reference_at(rows)
             for term in self.field_terms:

@@ -48,20 +48,19 @@ def _transfer(group: Any, control: Control) -> Matrix:
     return (sp.diags(1.0 * is_found) @ matrix).tocsr()  # a control is zero outside its region
 
 
-def _shares(stored: Array, control: Control, grid: TimeGrid, row: int) -> Array:
-    """How much each stored row adds to one of the control's."""
+def _shares(stored: Array, ends: Array, control: Control, grid: TimeGrid, row: int) -> Array:
+    """How much each stored row adds to one of the control's, given their times and steps' ends."""
     if len(stored) == 1:
         return np.ones(1)
     if control.is_static:
         return np.full(len(stored), 1 / len(stored))
-    ends = (stored[1] - stored[0]) * np.arange(1, len(stored) + 1)
     if ends[-1] < grid.end * (1 - SAME):
         raise InputError(f"ends at t = {ends[-1]:.6g}, and this case at {grid.end:.6g}")
     if control.kind == "dirichlet":
         place = np.interp(control.times[row], stored, np.arange(len(stored))).round(9)
         return np.maximum(1 - np.abs(place - np.arange(len(stored))), 0)
     # A stored value acts throughout its step, so the mean over this step keeps the energy.
-    covered = np.clip(np.r_[0, ends] / grid.tau - row, 0, 1).round(9)
+    covered = np.clip(grid.steps_at(np.r_[0, ends]) + 1 - row, 0, 1).round(9)
     return np.diff(covered)
 
 
@@ -75,7 +74,9 @@ def stored_control(path: Path, name: str, control: Control, grid: TimeGrid, rows
         group = file["fields"][name]
         try:
             transfer = _transfer(group, control)
-            shares = [_shares(group["times"][()], control, grid, row) for row in rows]
+            times = group["times"][()]
+            ends = file["fields/state/times"][-len(times) :]
+            shares = [_shares(times, ends, control, grid, row) for row in rows]
         except InputError as error:
             raise InputError(f"--control: {path}: its {name} {error}") from None
         values = []

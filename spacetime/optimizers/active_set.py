@@ -48,7 +48,7 @@ def solve_by_active_sets(
     program: Program, step: Step, rtol: float, observe: Observer
 ) -> float | None:
     """Improve ``step`` in place. Returns its estimated error, or None if the sets do not
-    settle or a limit is violated.
+    settle or a constraint is violated.
     """
     controls = program.controls
 

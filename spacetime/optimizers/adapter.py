@@ -60,6 +60,10 @@ class ModelProblem(ConstrainedProblem):
             shared[self._is_static] = self.problem.partition.comm.sum(shared[self._is_static])
         return shared
 
+    def controls(self, u: Array) -> Array:
+        """The same for a point, whose pinned entries have their values."""
+        return self.problem.controls.with_pinned(self.whole(u))
+
     def own(self, u: Array) -> Array:
         """The inverse of ``whole``."""
         return u * self._is_own
@@ -79,20 +83,20 @@ class ModelProblem(ConstrainedProblem):
 
     def objective(self, y: Array, u: Array) -> float:
         """f, the same on every rank."""
-        return evaluate_objective(Solution(self.problem, y, None, self.whole(u))).total
+        return evaluate_objective(Solution(self.problem, y, None, self.controls(u))).total
 
     def gradient(self, y: Array, u: Array) -> tuple[Array, Array]:
         """f_y and f_u."""
-        by_state, by_control = self.problem.gradient(y, self.whole(u))
+        by_state, by_control = self.problem.gradient(y, self.controls(u))
         return self.objective_scale * by_state, self.objective_scale * self.own(by_control)
 
     def constraint(self, y: Array, u: Array) -> Array:
         """c."""
-        return self.constraint_scale * self.problem.constraint(y, self.whole(u))
+        return self.constraint_scale * self.problem.constraint(y, self.controls(u))
 
     def linearize(self, y: Array, u: Array) -> Linearization:
         """The derivatives at a point."""
-        u = self.whole(u)
+        u = self.controls(u)
         return _Derivatives(self, linearization.Linearization(self.problem, y, u), u)
 
     def state_mass(self, y: Array) -> Array:
@@ -172,7 +176,7 @@ class Adapted(Method):
         self.constrained = ModelProblem(problem, is_exact)
         self._iterate = first_iterate(self.constrained)
         y, u = self._iterate.point.x.arrays
-        self.point = Step(np.array([y, 0 * y]), self.constrained.whole(u))
+        self.point = Step(np.array([y, 0 * y]), self.constrained.controls(u))
         super().__init__(problem, options, *self.point.x, self.point.u)
 
     @property
@@ -193,7 +197,7 @@ class Adapted(Method):
         def observe(progress: Convergence) -> None:
             point.x[0] = iterate.point.x[0]
             point.x[1] = iterate.p / scale
-            point.u[...] = self.constrained.whole(iterate.point.x[1])
+            point.u[...] = self.constrained.controls(iterate.point.x[1])
             monitor(progress)
 
         try:

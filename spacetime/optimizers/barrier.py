@@ -13,6 +13,7 @@ from spacetime.arrays import Array
 from spacetime.parallel.communicator import Communicator
 
 TO_BOUNDARY = 0.995  # the share of a value that one step may take away
+_CENTRAL = 0.3  # the least share of its central value that a resumed product has
 
 
 @dataclass(frozen=True)
@@ -130,3 +131,21 @@ def centred(inequalities: Inequalities, distances: Array, margins: Array, mu: fl
     is_beyond = (margins == 0) & (distances <= 0)
     room = np.where(is_soft, np.where(is_beyond, lesser, price - multiplier), 1)
     return Duals(product / multiplier, multiplier, is_soft * product / room, room)
+
+
+def resumed(
+    inequalities: Inequalities, central: Duals, pressures: Array, distances: Array, mu: float
+) -> Duals:
+    """A central point, mended where the optimality conditions show the multipliers of an iterate."""
+    product = mu * inequalities.weights
+    is_soft = inequalities.is_soft
+    is_known = pressures * np.abs(distances) > 0
+    is_known &= (pressures < inequalities.price / 2) & (
+        pressures > _CENTRAL * product / np.maximum(central.slack, np.abs(distances))
+    )
+    multiplier = np.where(is_known, pressures, central.multiplier)
+    slack = np.where(
+        is_known, np.maximum(distances, _CENTRAL * product / multiplier), central.slack
+    )
+    room = np.where(is_soft & is_known, inequalities.price - multiplier, central.room)
+    return Duals(slack, multiplier, is_soft * product / room, room)

@@ -33,6 +33,7 @@ class LineSearch:
         self._penalty = 0.0
         self.restores = False  # whether trial points are to get their states
         self.multipliers: Array | None = None  # of the limits, at the end of the step
+        self.of_rules = np.zeros(problem.rules.size)
 
     def _dot(self, first: Array, second: Array, weights: Array | None = None) -> float:
         return self._problem.partition.everyone.total(vectors.dot(first, second, weights))
@@ -44,8 +45,12 @@ class LineSearch:
             value = scaled_objective(self._problem, y, u) + self._dot(q, residual)
             value += penalty / 2 * infeasibility
             if self.multipliers is not None:  # an exact penalty
-                excess = self._problem.limits.excess(y) @ np.abs(self.multipliers)
+                excess = self._problem.limits.excess(y, u) @ np.abs(self.multipliers)
                 value += 2 * self._problem.partition.everyone.total(float(excess))
+            rules = self._problem.rules
+            if rules.each:
+                excess = np.maximum(rules.excess(u), 0) * rules.is_counted @ np.abs(self.of_rules)
+                value += 2 * self._problem.partition.comm.total(float(excess))
         return value if np.isfinite(value) else np.inf
 
     def infeasibility(self, point: Step) -> float:
@@ -77,8 +82,9 @@ class LineSearch:
             return 1.0
         by_state, by_control = program.linearization.hessian(step.x[0], step.u)
         curvature = self._dot(by_state, step.x[0]) + self._problem.controls.dot(by_control, step.u)
-        if not curvature > 0:
+        if not curvature > 0 and not self._problem.model.has_inequalities:
             return 0.0
+        curvature = max(curvature, 0.0)  # bounds can make a step short that is not curved upward
         residual = program.load.x[1]
         infeasibility = self._dot(residual, residual, self._weights)
         penalty = 0.0

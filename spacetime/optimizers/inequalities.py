@@ -5,13 +5,13 @@ import numpy as np
 from spacetime.arrays import Array
 from spacetime.kkt.problem import Problem
 from spacetime.kkt.record import Field
-from spacetime.model.limit import place
+from spacetime.kkt.solution import Binding
 from spacetime.optimizers.active_set import solve_by_active_sets
 from spacetime.optimizers.interior_point import Path, solve_by_interior_points
-from spacetime.optimizers.quadratic import Observer, Program
-from spacetime.solver.convergence import AT_ROUNDING
+from spacetime.optimizers.quadratic import Observer, Program, Rows, rule_rows
 from spacetime.solver.steps import Step
 
+_NOTED = "price", "first_gap", "cap", "expects_excess", "mu"
 _RAISES = 4  # of the price of exceeding a limit
 _RAISE = 100
 _RESPONDING = 0.9  # a raise is worth another if it leaves less than this of the violation
@@ -31,6 +31,33 @@ class ProgramSolver:
         """Those of the last programme's limited values: the upper one less the lower."""
         return self._path.multipliers
 
+    @property
+    def of_rules(self) -> Array:
+        """The same for the rules."""
+        found = self._path.of_rules
+        return np.zeros(self._problem.rules.size) if found is None else found
+
+    @property
+    def notes(self) -> dict[str, float]:
+        """What a checkpoint needs, beside the iterate, to go on along the same path."""
+        return {name: float(getattr(self._path, name)) for name in _NOTED}
+
+    def take_up(self, notes: dict[str, float]) -> None:
+        """Let the next programme go on where such notes were taken."""
+        vars(self._path).update({name: notes[name] for name in _NOTED if name in notes})
+
+    def binding(self, u: Array, rows: Rows, multipliers: Array, on_controls: Array) -> Binding:
+        """The last multipliers at a point with these rows. ``on_controls`` is what the limits add."""
+        problem = self._problem
+        rules = problem.rules
+        of_limits = rows.slacks(multipliers)
+        of_rules = rule_rows(problem, u).slacks(self.of_rules) * rules.is_counted
+        slacks = np.r_[of_limits, of_rules * problem.partition.is_first_copy]
+        sums = problem.partition.everyone.sum(
+            [slacks.sum(), np.abs(slacks).sum(), np.abs(multipliers).sum()]
+        )
+        return Binding(on_controls + rules.transposed(self.of_rules), self.of_rules, *sums)
+
     def solve(
         self, program: Program, rtol: float, observe: Observer, change: float = np.inf
     ) -> tuple[Step, float]:
@@ -40,14 +67,18 @@ class ProgramSolver:
         """
         step = program.point.zeros()
         path = self._path
-        duals = path.start(change) if self._problem.model.limits else None
-        error = None if duals else solve_by_active_sets(program, step, rtol, observe)
+        model = self._problem.model
+        duals = path.start(change) if model.constraints else None
+        # Active sets need a cost that is curved in every control.
+        is_open = not (duals or path.mu) and all(control.beta for control in model.controls)
+        error = solve_by_active_sets(program, step, rtol, observe) if is_open else None
         if error is None:
             if duals is None:
                 path.points.clear()
             error = solve_by_interior_points(program, step, path, duals, rtol, observe)
         else:
-            path.multipliers = None
+            path.multipliers = path.of_rules = None
+        path.mu = 0.0
         step.u[...] = np.clip(step.u, *program.bounds())
         program.settle(step)
         self.is_infeasible = program.is_infeasible
@@ -55,26 +86,13 @@ class ProgramSolver:
 
     def raise_price(self, y: Field, u: Array) -> bool:
         """After a solution that pays for an excess. Returns whether a higher price may mend it."""
-        violation = self._problem.limits.violation(y)
+        violation = self._problem.limits.violation(y, u)
         cost = self._problem.controls.cost(u)
         last_violation, last_cost = self._answers[-1]
         self._answers.append((violation, cost))
         # Controls that still answer a higher price with a higher cost may yet meet the limits.
-        is_stuck = violation > _RESPONDING * last_violation and cost <= 2 * last_cost
+        is_stuck = violation > _RESPONDING * last_violation and abs(cost) <= 2 * abs(last_cost)
         if is_stuck or len(self._answers) > _RAISES + 1:
             return False
         self._path = Path(_RAISE * self._path.price, expects_excess=True)
         return True
-
-    def failed_limit(self, y: Field) -> str:
-        """The reason for stopping when no price helps."""
-        reports = self._problem.limits.report(y, 0.0)
-        worst = max(reports, key=lambda report: report["violation"])
-        if not worst["violation"]:
-            return AT_ROUNDING
-        t = None if self._problem.model.grid.is_steady else worst["worst_time"]
-        return (
-            f"no admissible control meets {worst['limit']}: the best one found exceeds it by "
-            f"{worst['violation']:.4g} at {place(worst['worst_point'], t)}; relax the limit or "
-            "widen the bounds" + ", and see that the initial state meets it" * (t is not None)
-        )

@@ -3,7 +3,7 @@
 Its iterations depend little on β or on the start. The central path has weights that follow the
 mesh, so they hardly depend on that either. The predictor is a Newton step to the solution itself,
 and so estimates the error. The inequalities act on one vector v: the controls' step, followed by
-the step of the limited values of the state.
+that of the rules' rows and that of the limited values of the state.
 """
 
 from dataclasses import dataclass, field
@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.optimizers.barrier import TO_BOUNDARY, Duals, Inequalities, centred, joined
-from spacetime.optimizers.quadratic import Observer, Program
+from spacetime.optimizers.barrier import TO_BOUNDARY, Duals, Inequalities, centred, joined, resumed
+from spacetime.optimizers.quadratic import Observer, Program, rule_rows
 from spacetime.solver.steps import Step
 
 _MARGIN = 0.25  # of a range: how far inside its bounds a value starts
@@ -36,6 +36,7 @@ _FIRST_PRICE = 10  # of an excess as large as the state's range at one node, ove
 # multipliers down, so it falls only when a linear solve fails.
 _HIGHEST_CAP = 1e11
 _LOWEST_CAP = 1e8
+_RULE_CAP = 1e9  # the same for a rule, over its barrier at the start
 _ROUGH = 1e-2  # the error at which a limit that is clearly violated ends the solve
 
 Targets = tuple[Array | float, Array | float]
@@ -50,7 +51,10 @@ class Path:
     cap: float = _HIGHEST_CAP
     expects_excess: bool = False  # whether a start that hoped for none has jammed
     points: list[tuple[float, Duals]] = field(default_factory=list)  # with their errors
-    multipliers: Array | None = None  # of the limited values: the upper one less the lower
+    mu: float = 0.0  # that of the last iterate
+    # The upper side's multiplier less the lower one's, of the limited values and of the rules.
+    multipliers: Array | None = None
+    of_rules: Array | None = None
 
     def start(self, error: float) -> Duals | None:
         """The last point that was no more accurate than the new start is."""
@@ -64,34 +68,41 @@ class _InteriorPoint:
         self._program = program
         self._controls = program.controls
         self._limits = program.rows
+        self._rules = rule_rows(program.problem, program.point.u)
+        self._first_limit = program.controls.size + program.rules.size
         self._comm = program.problem.partition.everyone
         self._path = path
         self.step = step
         self.is_accurate = True  # the last direction
         self._lower, self._upper = program.bounds()
         self._is_held = self._lower == self._upper
+        widths = self._margins() * ~self._is_held / _MARGIN if program.rules.each else np.zeros(0)
+        self._rule_ranges = program.rules.ranges(widths)
         state = program.problem.state
         fastest = state.slowest_decay(state.grid.steps) * state.condition_number(0)
         self._stiffness = (1 + self._comm.max(fastest) ** 2) * self._limits.volumes
 
     def _joint(self, step: Step) -> Array:
-        return np.r_[step.u, self._program.values(step)]
+        return np.r_[step.u, self._program.rules.values(step.u), self._program.values(step)]
 
     def _sum(self, values: Array) -> float:
         return self.sides.total(values, self._comm)
 
     def _groups(self) -> list[Inequalities]:
-        """The bounds of the controls, their sparsity, and the limits."""
+        """The bounds of the controls, their sparsity, the rules and the limits."""
         controls = self._controls
         limits = self._limits
         point = self._program.point
         totals = dict(zip(controls.parts, controls.part_sums(controls.volumes), strict=True))
         volume = self._comm.total(limits.volumes.sum()) or 1.0
         weights = np.r_[
-            controls.volumes / controls.vector(totals.__getitem__), limits.volumes / volume
+            controls.volumes / controls.vector(totals.__getitem__),
+            self._rules.volumes,
+            limits.volumes / volume,
         ]
         is_first = self._program.problem.partition.is_first_copy
-        counted = np.r_[controls.is_counted & is_first, np.ones(len(limits.volumes), bool)]
+        is_counted = np.r_[controls.is_counted, self._program.rules.is_counted]
+        counted = np.r_[is_counted & is_first, np.ones(len(limits.volumes), bool)]
 
         def group(first: int, sign: float, values: Array, price: Array | float) -> Inequalities:
             (kept,) = np.nonzero(np.isfinite(values))
@@ -111,8 +122,10 @@ class _InteriorPoint:
             group(0, 1.0, unheld(self._lower), np.inf),
             group(0, -1.0, unheld(self._upper), np.inf),
             group(0, 1.0, unheld(kinks), 2 * controls.sparsity),
-            group(controls.size, 1.0, limits.lower, self._path.price),
-            group(controls.size, -1.0, limits.upper, self._path.price),
+            group(controls.size, 1.0, self._rules.lower, np.inf),
+            group(controls.size, -1.0, self._rules.upper, np.inf),
+            group(self._first_limit, 1.0, limits.lower, self._path.price),
+            group(self._first_limit, -1.0, limits.upper, self._path.price),
         ]
 
     def _margins(self) -> Array:
@@ -148,6 +161,40 @@ class _InteriorPoint:
         program.solve(solver, load, change, _TIGHT[1])
         step.add(1.0, change)
 
+    def _floors(self, margins: Array, span: float) -> Array:
+        """The least slack that each inequality starts with."""
+        sides = self.sides
+        floors = np.r_[
+            margins, _MARGIN * self._rule_ranges, np.full(len(self._limits.volumes), _MARGIN * span)
+        ]
+        is_sparsity = sides.is_soft & (sides.entries < self._controls.size)
+        return floors[sides.entries] * ~is_sparsity
+
+    def resume(self) -> None:
+        """From the programme's point, which was an iterate with the path's μ."""
+        program = self._program
+        self.sides = sides = joined(self._groups())
+        distances = sides.distances(self._joint(self.step))
+        residual = program.residual(self.step)
+        # Far from the path's end, the iterate may still lie beyond an inequality.
+        height = min(self._path.mu / self._path.first_gap, 1.0)
+        floors = self._floors(self._margins(), program.span(self.step))
+        floors = np.where(
+            distances > 0,
+            np.minimum(floors, distances),
+            np.minimum(floors, height * floors - distances),
+        )
+        central = centred(sides, distances, floors, self._path.mu)
+        pressures = np.r_[
+            residual.u * (not program.rules.each),
+            np.zeros(program.rules.size),
+            program.pressures(residual),
+        ]
+        pressures[: self._controls.size] *= self._controls.sparsity == 0
+        self.duals = resumed(
+            sides, central, -sides.sign * pressures[sides.entries], distances, self._path.mu
+        )
+
     def start(self, duals: Duals | None) -> None:
         """From a point of an earlier path, or else from well inside."""
         if duals:
@@ -168,17 +215,17 @@ class _InteriorPoint:
         decay = problem.state.slowest_decay(problem.model.grid.steps)
         moving = span**2 * self._comm.total(limits.volumes.sum()) * (1 + decay**2)
         gradient = np.abs(program.residual(self.step).u) + self._controls.sparsity
-        gap = self._controls.dot(gradient, margins * ~self._is_held * program.has_inequalities)
+        is_bound = program.has_inequalities | bool(program.rules.each)
+        gap = self._controls.dot(gradient, margins * ~self._is_held * is_bound)
         gap += _MARGIN**2 * moving
         self._path.first_gap = gap or 1.0
         self._path.price = self._path.price or _FIRST_PRICE * max(gap, moving) / span
         self.sides = sides = joined(self._groups())
-        floors = np.r_[margins, np.full(len(limits.volumes), _MARGIN * span)][sides.entries]
-        floors[sides.is_soft & (sides.entries < self._controls.size)] = 0  # sparsity
+        floors = self._floors(margins, span)
         mu = (gap or 1.0) / self._sum(sides.weights)
         distances = sides.distances(self._joint(self.step))
         if self._path.expects_excess:  # so far up the path that the price is no obstacle
-            is_limit = sides.entries >= self._controls.size
+            is_limit = sides.entries >= self._first_limit
             floors[is_limit] = 0
             least_weight = -self._comm.max(-sides.weights[is_limit].min(initial=np.inf))
             mu = max(mu, self._path.price * span / least_weight)
@@ -198,22 +245,23 @@ class _InteriorPoint:
         """
         objective = self._program.objective(self.step)
         gap = self._gap(self.duals)
-        return min(gap / max(objective, _NEGLIGIBLE * self._path.first_gap), 1.0)
+        return min(gap / max(abs(objective), _NEGLIGIBLE * self._path.first_gap), 1.0)
 
     def _scattered(self, values: Array) -> list[Array]:
-        """Values of the inequalities, added up for the controls and for the limited values."""
-        size = self._controls.size
-        totals = np.bincount(self.sides.entries, values, size + len(self._limits.volumes))
-        return np.split(totals.astype(float), [size])
+        """Values of the inequalities, added up for the controls, the rules and the limits."""
+        first = self._first_limit
+        totals = np.bincount(self.sides.entries, values, first + len(self._limits.volumes))
+        return np.split(totals.astype(float), [self._controls.size, first])
 
     def solver(self) -> Any:
         height = max(self.mu(self.duals) / self._path.first_gap, 1)  # the cap is for the path's end
         cap = height * self._path.cap * self._stiffness
-        compliance = np.r_[np.zeros(self._controls.size), 1 / cap]
+        rules = self._rule_ranges**2 / (self._rules.volumes * self._path.first_gap)
+        compliance = np.r_[np.zeros(self._controls.size), rules / (height * _RULE_CAP), 1 / cap]
         self._diagonal = self.duals.diagonal(compliance[self.sides.entries])
-        shift, barrier = self._scattered(self._diagonal)
+        shift, links, barrier = self._scattered(self._diagonal)
         shift[self._is_held] = np.inf
-        return self._program.solver(shift, barrier)
+        return self._program.solver(shift, links, barrier)
 
     def direction(
         self,
@@ -227,10 +275,14 @@ class _InteriorPoint:
         sides = self.sides
         duals = self.duals
         offsets = duals.offsets(sides.distances(self._joint(self.step)), targets)
-        pull, on_state = self._scattered(sides.sign * (duals.multiplier - self._diagonal * offsets))
-        loads = np.where(self._is_held, 0, residual.u - self._controls.sparsity + pull)
-        load = Step(residual.x.copy(), loads)
+        pull, on_rules, on_state = self._scattered(
+            sides.sign * (duals.multiplier - self._diagonal * offsets)
+        )
+        load = Step(residual.x.copy(), residual.u - self._controls.sparsity + pull)
+        if self._program.rules.each:
+            load.u += self._program.rules.transposed(on_rules)
         self._program.add_loads(on_state, load)
+        load.u[self._is_held] = 0
         linear = self._program.solve(solver, load, change, rtol)
         if not linear.converged:
             self._path.cap = max(self._path.cap / 10, _LOWEST_CAP)
@@ -270,12 +322,12 @@ class _InteriorPoint:
 
     def keep_multipliers(self, is_kept: Array | bool = True) -> None:
         signed = -self.sides.sign * np.maximum(self.duals.multiplier, 0) * is_kept
-        self._path.multipliers = self._scattered(signed)[1]
+        self._path.of_rules, self._path.multipliers = self._scattered(signed)[1:]
 
     def pays_for_excess(self) -> bool:
         """Whether a limit is violated although its multiplier has all but reached the price."""
         duals = self.duals
-        is_limit = self.sides.entries >= self._controls.size
+        is_limit = self.sides.entries >= self._first_limit
         return self._sum(1.0 * (is_limit & (duals.room < _ROUGH * duals.multiplier))) > 0
 
 
@@ -289,10 +341,14 @@ def solve_by_interior_points(
 ) -> float:
     """Replace ``step``, which only gives a cold start its scale. Returns the estimated error.
 
-    ``duals`` is a point of the path of a nearby programme, to start from.
+    ``duals`` is a point of the path of a nearby programme, to start from. Without it, a path that
+    has a μ goes on from the programme's point.
     """
     method = _InteriorPoint(program, step, path)
-    method.start(duals)
+    if path.mu and not duals:
+        method.resume()
+    else:
+        method.start(duals)
     errors: list[float] = []
     short_steps = 0
     first, second = _LOOSE
@@ -331,7 +387,8 @@ def solve_by_interior_points(
         step.add(length, change)
         method.duals = method.duals.pushed(length, corrected, centre, method.sides.is_soft)
         method.keep_multipliers()
-        goes_on = observe(step, error, {"barrier": method.mu(method.duals), "step": length})
+        path.mu = method.mu(method.duals)
+        goes_on = observe(step, error, {"barrier": path.mu, "step": length})
         program.is_infeasible = size < _ROUGH and method.pays_for_excess()
         if not goes_on or program.is_infeasible:
             return error

@@ -13,17 +13,19 @@ from spacetime.kkt.ensemble import Ensemble
 from spacetime.kkt.linearization import Elimination, Linearization
 from spacetime.kkt.problem import Problem
 from spacetime.kkt.record import Field
-from spacetime.kkt.solution import Solution
+from spacetime.kkt.solution import Solution, scaled_objective
 from spacetime.solver.convergence import Convergence, Monitor, Unknown
 from spacetime.stepping.march import March
 
 log = logging.getLogger(__name__)
 
 _STATE_RTOL = 1e-10
+_FEASIBLE = 10  # times rtol: the violation that counts as none
 NO_STATE = (
     "the state equation has no solution that could be found near this control; check that it is "
     "stable, and start nearer to one with problem.initial or control.reference"
 )
+UNMET_LIMITS = "no control was found that meets the limits"
 NO_DESCENT = "no step lowers the objective; check that the data are smooth, or raise objective.beta"
 
 
@@ -45,7 +47,7 @@ class Method(ABC):
         self.q = q
         self.u = u
         self.is_started = False  # whether the iterate is that of an earlier solve
-        self.is_final = False  # whether it has failed for a reason that no other method can mend
+        self.feasible: tuple[float, Array | None] = np.inf, None  # the best seen, with its f
 
     @property
     @abstractmethod
@@ -83,8 +85,22 @@ class Method(ABC):
         has_controls = len(self.u) or not self.problem.model.controls
         return Solution(self.problem, self.y, self.q, self.u if has_controls else None)
 
+    def violation(self, y: Field, u: Array) -> float:
+        """The largest relative excess over a limit or a rule."""
+        return max(self.problem.limits.violation(y, u), self.problem.rules.violation(u))
+
+    def remember(self, y: Field, u: Array, objective: float | None = None) -> None:
+        """Keep an iterate's controls if it is the best feasible one so far."""
+        if self.violation(y, u) <= self.options.rtol:
+            objective = scaled_objective(self.problem, y, u) if objective is None else objective
+            if objective < self.feasible[0]:
+                self.feasible = objective, self.problem.controls.admissible(u)
+
     def consistent_solution(self) -> Solution:
-        """The iterate with the state of its own controls, for a solve that did not converge."""
+        """For a solve that did not converge: the best controls seen, with their own state.
+
+        Those are the last iterate's, unless an earlier feasible one or the reference does better.
+        """
         solution = self.solution()
         problem = self.problem
         if solution.q is None:
@@ -93,8 +109,17 @@ class Method(ABC):
         if u is None:
             elimination = Elimination(Linearization(problem))
             u = elimination.solve(elimination.linearization.loads(solution.q))
-        y = problem.state.record(problem.partition.owned)
-        if March(problem).forward(u, y, _STATE_RTOL).failed_step is not None:
+        candidates = [u]
+        if problem.forms or problem.model.has_inequalities:
+            candidates += [c for c in (self.feasible[1], problem.first_control()) if c is not None]
+        best = (np.inf, np.inf), solution
+        march = March(problem)
+        for controls in candidates:
+            y = problem.state.record(problem.partition.owned)
+            if march.forward(controls, y, _STATE_RTOL).failed_step is None:
+                violation = max(self.violation(y, controls), _FEASIBLE * self.options.rtol)
+                rank = violation, scaled_objective(problem, y, controls)
+                best = (rank, replace(solution, y=y, u=controls)) if rank < best[0] else best
+        if best[1] is solution:
             log.warning("no state was found for the last control, so the last iterate's is stored")
-            return solution
-        return replace(solution, y=y, u=u)
+        return best[1]

@@ -21,8 +21,8 @@ from spacetime.kkt.solution import Solution, scaled_objective
 from spacetime.kkt.variation import Fluxes, next_fluxes
 from spacetime.optimizers.globalization import LineSearch
 from spacetime.optimizers.inequalities import ProgramSolver
-from spacetime.optimizers.method import NO_DESCENT, NO_STATE, Method
-from spacetime.optimizers.quadratic import FullProgram, Work
+from spacetime.optimizers.method import NO_DESCENT, NO_STATE, UNMET_LIMITS, Method
+from spacetime.optimizers.quadratic import FullProgram, Work, full_rows
 from spacetime.preconditioners.sweeps import SingularState
 from spacetime.solver.convergence import (
     AT_ROUNDING,
@@ -48,7 +48,7 @@ _ROUNDING_LEVEL = 1e-7  # below it, steps that stay level are put down to roundi
 
 def _follows_from_adjoint(problem: Problem) -> bool:
     model = problem.model
-    is_plain = all(control.is_plain and not control.reference for control in model.controls)
+    is_plain = all(c.is_plain and not (c.reference or c.price) for c in model.controls)
     return is_plain and model.is_linear and not (model.has_inequalities or problem.readings)
 
 
@@ -98,12 +98,17 @@ class Newton(Method):
 
     def solution(self) -> Solution:
         """The iterate in the units of the case."""
-        if not self.problem.model.limits:
+        problem = self.problem
+        if not problem.model.constraints:
             return super().solution()
-        multipliers = np.zeros_like(self.point.x[0])
-        if self._programs.multipliers is not None:
-            self.problem.limits.add(self._programs.multipliers, multipliers)
-        return replace(super().solution(), multipliers=multipliers)
+        rows = full_rows(problem, self.point.x[0], self.u)
+        found = self._programs.multipliers
+        found = np.zeros(len(rows.volumes)) if found is None else found
+        loads = self.point.zeros()
+        problem.limits.add(found, loads.x[0], loads.u)
+        binding = self._programs.binding(self.u, rows, found, loads.u)
+        multipliers = loads.x[0].copy() if problem.model.limits else None
+        return replace(super().solution(), multipliers=multipliers, binding=binding)
 
     def current(self) -> tuple[Array, Array, Array]:
         """State, adjoint and controls, also in the middle of a solve."""
@@ -123,9 +128,8 @@ class Newton(Method):
             )
         except SingularState as error:
             convergence.judge(1.0, self.options.rtol)
-            convergence.reason = (
-                NO_STATE if self.problem.forms else f"{error}; check that the state is determined"
-            )
+            linear = f"{error}; check that the state is determined"
+            convergence.reason = NO_STATE if self.problem.forms else linear
         self._pending = None
         if convergence.converged:
             convergence.reason = ""
@@ -185,9 +189,14 @@ class Newton(Method):
         def observe(step: Step, error: float, figures: dict[str, float]) -> bool:
             self._pending = step
             self._work.record(convergence, error, rtol, **figures)
+            convergence.notes = programs.notes
+            if problem.model.limits:
+                self.remember(point.x[0] + step.x[0], point.u + step.u)
             monitor(convergence)
             return convergence.iterations < limit
 
+        if self.is_started and not problem.forms:
+            programs.take_up(convergence.notes)
         while True:
             if problem.forms:
                 obstacle = self._nonlinear(limit, monitor, convergence)
@@ -195,7 +204,7 @@ class Newton(Method):
                 program = FullProgram(self._solvers, linearize(problem), point, self._work)
                 point.add(1.0, programs.solve(program, rtol, observe)[0])
                 self._pending = None
-                obstacle = self._work.failure or AT_ROUNDING
+                obstacle = self._obstacle(AT_ROUNDING)
             point.u[...] = problem.controls.admissible(point.u)
             if (
                 not programs.is_infeasible
@@ -204,18 +213,29 @@ class Newton(Method):
             ):
                 break
             if not programs.raise_price(point.x[0], point.u):
-                self.is_final = True
-                obstacle = programs.failed_limit(point.x[0])
+                obstacle = UNMET_LIMITS
                 break
         convergence.reason = OUT_OF_ITERATIONS if convergence.iterations >= limit else obstacle
+        if convergence.iterations < limit or convergence.converged:
+            convergence.notes = {}
+
+    def _obstacle(self, otherwise: str) -> str:
+        """Why the run stops, if the last linear solve is to blame. Its own reason would mislead."""
+        if not self._work.failure or self._work.failure == AT_ROUNDING:
+            return otherwise
+        if self._work.failure != OUT_OF_ITERATIONS:
+            return self._work.failure
+        return (
+            "the linear systems of its steps could not be solved accurately enough; raise "
+            "solver.rtol above the residual or objective.beta, or leave [solver] at its defaults"
+        )
 
     def _start(self, march: March) -> bool:
         """Give the first controls their state, and say whether one was found."""
         point = self.point
         y = np.empty_like(point.x[0])
-        swept = march.forward(
-            point.u, y, _TIGHTEST, point.x[0].__getitem__ if self.is_started else None
-        )
+        guess = point.x[0].__getitem__ if self.is_started else None
+        swept = march.forward(point.u, y, _TIGHTEST, guess)
         self._work.block_applications += swept.applications / 2
         if swept.failed_step is None:
             point.x[0] = y
@@ -234,15 +254,27 @@ class Newton(Method):
                 continue
             size = program.size(step, step)
             if not np.isfinite(size):
-                return self._work.failure or NO_STATE
+                return self._obstacle(NO_STATE)
             line.multipliers = self._programs.multipliers
+            line.of_rules = self._programs.of_rules
             length = 0.0
             if line.restores:
                 length = line.search(program, step, size, restores=True)
                 line.restores = length > 0 or has_other
             if length := length or line.search(program, step, size, restores=False):
                 return _Move(length, size, uncertainty, fallback)
-        return self._work.failure or NO_DESCENT
+        return self._obstacle(NO_DESCENT)
+
+    def _models(self, fluxes: Fluxes, is_near: bool, has_overshot: bool) -> list[Linearization]:
+        """The Hessians to try in turn. The last one is sure to be convex.
+
+        Gauss and Newton's overshoots where the equation curves the objective upward. From then on
+        that part of the curvature is kept.
+        """
+        y, q = self.point.x
+        plain = linearize(self.problem, y, self.point.u).with_fluxes(fluxes)
+        safe = plain.with_curvature(q, is_convex=True) if has_overshot else plain
+        return [plain.with_curvature(q), safe] if is_near else [safe]
 
     def _nonlinear(self, limit: int, monitor: Monitor, convergence: Convergence) -> str:
         """Returns what stopped it, unless it converged or ran out of iterations."""
@@ -256,11 +288,11 @@ class Newton(Method):
         fluxes: Fluxes = {}
         last = np.inf
         length = 0.0
+        has_overshot = False
         while not convergence.converged and convergence.iterations < limit:
-            linearizations = [linearize(problem, point.x[0], point.u).with_fluxes(fluxes)]
             before = point.u.copy()
-            if length == 1 and last < _NEAR:
-                linearizations.insert(0, linearizations[0].with_curvature(point.x[1]))
+            has_overshot |= 0 < length < 1
+            linearizations = self._models(fluxes, length == 1 and last < _NEAR, has_overshot)
             # Newton's error is about the square of the relative step, so more would be wasted.
             forcing = float(np.clip(last**2, _TIGHTEST, _LOOSEST)) if length == 1 else _LOOSEST
             move = self._move(line, linearizations, forcing, last)
@@ -272,11 +304,13 @@ class Newton(Method):
             # What remains after steps that shrink by a constant factor is a geometric series.
             ratio = float(np.clip(size / last, 0.1, 0.9)) if length == 1 and last < 1 else 0.5
             error = max(
-                size * ratio / (1 - ratio), uncertainty, problem.limits.violation(point.x[0])
+                size * ratio / (1 - ratio), uncertainty, self.violation(point.x[0], point.u)
             )
             last = size
             objective = problem.scaling.objective * scaled_objective(problem, point.x[0], point.u)
             figures = {"objective": objective, "infeasibility": line.infeasibility(point)}
+            if figures["infeasibility"] <= _TIGHTEST:
+                self.remember(point.x[0], point.u, objective / problem.scaling.objective)
             self._work.record(
                 convergence, error, self.options.rtol, **figures, step=length, fallback=fallback
             )

@@ -40,6 +40,31 @@ class Rows(NamedTuple):
     upper: Array
     volumes: Array
 
+    def slacks(self, multipliers: Array) -> Array:
+        """Each multiplier's size, times the room on the side that it presses on."""
+        sides = np.where(multipliers > 0, self.upper, np.where(multipliers < 0, self.lower, 0))
+        return multipliers * sides
+
+
+def full_rows(problem: Problem, y: Array, u: Array) -> Rows:
+    """Those of all limited values, at a point."""
+    limits = problem.limits
+    present = limits.values(y, u)
+    lower, upper = limits.bounds
+    return Rows(lower - present, upper - present, limits.volumes)
+
+
+def rule_rows(problem: Problem, u: Array) -> Rows:
+    """The same for the rules. Each has a volume of one in all."""
+    rules = problem.rules
+    present = rules.values(u)
+    lower, upper = rules.bounds
+    steps = problem.partition.steps
+    volumes = rules.vector(
+        lambda r: 1 / (r.constraint.size * (1 if r.constraint.over == "run" else steps))
+    )
+    return Rows(lower - present, upper - present, volumes)
+
 
 # Called after each linear step with the step so far, its estimated error, and figures for the
 # table. Returns whether to go on.
@@ -54,6 +79,7 @@ class Program(ABC):
     def __init__(self, problem: Problem, point: Step, rows: Rows, work: Work) -> None:
         self.problem = problem
         self.controls = problem.controls
+        self.rules = problem.rules
         self.point = point
         self.rows = rows
         self.work = work
@@ -84,23 +110,30 @@ class Program(ABC):
         """The range of the state after a step."""
 
     @abstractmethod
-    def solver(self, shift: Array | None, barrier: Array | None = None) -> Any:
-        """That of the Newton system with these diagonals for the controls and the limits."""
+    def solver(
+        self, shift: Array | None, links: Array | None = None, barrier: Array | None = None
+    ) -> Any:
+        """That of the Newton system with these weights of the controls, the rules and the limits."""
 
     @abstractmethod
     def solve(self, solver: Any, load: Step, change: Step, rtol: float) -> Convergence:
         """Improve ``change`` by a linear solve, and count its work."""
 
+    def pressures(self, residual: Step) -> Array:
+        """The multipliers of the limited values, as far as a residual shows them."""
+        return np.zeros(len(self.rows.volumes))
+
     def settle(self, step: Step) -> None:  # noqa: B027
         """Hear that a step's controls were set directly. The next solve may mend its state."""
 
     def violation(self, step: Step) -> float:
-        """By how much of the state's range the point after a step violates a limit."""
+        """By what share the point after a step violates a rule, or of the state's range a limit."""
+        of_rules = self.rules.violation(self.point.u + step.u)
         if not self.problem.model.limits:
-            return 0.0
+            return of_rules
         values = self.values(step)
         excess = np.maximum(self.rows.lower - values, values - self.rows.upper).max(initial=0)
-        return self.problem.partition.everyone.max(excess) / self.span(step)
+        return max(self.problem.partition.everyone.max(excess) / self.span(step), of_rules)
 
     @property
     def has_inequalities(self) -> Array:
@@ -120,13 +153,8 @@ class FullProgram(Program):
         self, solvers: StepSolvers, linearization: Linearization, point: Step, work: Work
     ) -> None:
         problem = linearization.problem
-        limits = problem.limits
         y, q = point.x
-        present = limits.values(y)
-        lower, upper = limits.bounds
-        super().__init__(
-            problem, point, Rows(lower - present, upper - present, limits.volumes), work
-        )
+        super().__init__(problem, point, full_rows(problem, y, point.u), work)
         self.solvers = solvers
         self.linearization = linearization
         self.is_convex = True  # as far as its solves have shown
@@ -151,11 +179,17 @@ class FullProgram(Program):
 
     def values(self, step: Step) -> Array:
         """The change of the limited values."""
-        return self.problem.limits.values(step.x[0])
+        return self.problem.limits.values(step.x[0], step.u)
 
     def add_loads(self, values: Array, load: Step) -> None:
         """The transpose of ``values``, added to a load."""
-        self.problem.limits.add(values, load.x[0])
+        self.problem.limits.add(values, load.x[0], load.u)
+
+    def pressures(self, residual: Step) -> Array:
+        """The multipliers of the limited values, as far as a residual shows them."""
+        if any(limit.dofs is None or limit.over == "rate" for limit in self.problem.model.limits):
+            return super().pressures(residual)
+        return self.problem.limits.values(residual.x[0], residual.u)
 
     def objective(self, step: Step) -> float:
         """The scaled objective after a step."""
@@ -170,12 +204,14 @@ class FullProgram(Program):
         """The range of the state after a step."""
         return self.problem.limits.range(self.point.x[0] + step.x[0])
 
-    def solver(self, shift: Array | None, barrier: Array | None = None) -> StepSolver:
-        """That of the Newton system with these diagonals for the controls and the limits."""
+    def solver(
+        self, shift: Array | None, links: Array | None = None, barrier: Array | None = None
+    ) -> StepSolver:
+        """That of the Newton system with these weights of the controls, the rules and the limits."""
         linearization = self.linearization
         if barrier is not None and self.problem.model.limits:
             linearization = linearization.with_barrier(barrier)
-        return self.solvers(linearization, shift)
+        return self.solvers(linearization, shift, links)
 
     def solve(
         self, solver: StepSolver, load: Step, change: Step, rtol: float, **options: Any

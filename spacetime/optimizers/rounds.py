@@ -20,10 +20,11 @@ from spacetime.kkt.problem import Problem
 from spacetime.kkt.solution import Solution, scaled_objective
 from spacetime.kkt.state import StateOperator
 from spacetime.optimizers.inequalities import ProgramSolver
-from spacetime.optimizers.method import NO_DESCENT, NO_STATE, Method
+from spacetime.optimizers.method import NO_DESCENT, NO_STATE, UNMET_LIMITS, Method
 from spacetime.optimizers.quadratic import Work
 from spacetime.optimizers.small_program import Expansion, SmallProgram
 from spacetime.optimizers.watch import Watch
+from spacetime.preconditioners.sweeps import SingularState, agreed
 from spacetime.solver.convergence import AT_ROUNDING, OUT_OF_ITERATIONS, Convergence, Monitor
 from spacetime.solver.routes import Reduced
 from spacetime.solver.steps import Step
@@ -74,9 +75,10 @@ class Rounds(Method):
         self._programs = ProgramSolver(problem)
         self._watch = Watch(problem)
         self._work = Work()
-        self._is_constant = not (problem.forms or problem.state.varies)
+        self._is_constant = not (problem.forms or problem.model.equation.varies)
         self._tolerance = options.rtol if self._is_constant else _ROUGH_BASIS  # of the basis
         self._galerkin: Galerkin | None = None
+        self._in_adjoint = self._watch.multipliers  # the multipliers that go with q
 
     @property
     def choices(self) -> dict[str, Any]:
@@ -85,15 +87,25 @@ class Rounds(Method):
 
     def solution(self) -> Solution:
         """The iterate in the units of the case."""
-        multipliers = self._watch.field() if self.problem.model.limits else None
-        return Solution(self.problem, self.y, self.q, self.u, multipliers)
+        problem = self.problem
+        if not problem.model.constraints:
+            return Solution(problem, self.y, self.q, self.u)
+        watch = self._watch
+        found = np.zeros_like(watch.multipliers)
+        found[:, : self._in_adjoint.shape[1]] = self._in_adjoint
+        binding = self._programs.binding(
+            self.u, watch.rows(self.y, self.u), found.ravel(), 0 * self.u
+        )
+        multipliers = watch.field(found) if problem.model.limits else None
+        return Solution(problem, self.y, self.q, self.u, multipliers, binding)
 
     def _operator(self, step: int) -> StateOperator:
         """The state operator, linearised in one of this rank's steps."""
         problem = self.problem
         chunk, lane = divmod(step - problem.partition.owned.start, problem.model.grid.lanes)
         y = self.y[chunk]
-        window = Window(problem, self.u, range(step, step + 1), y[:, max(lane - 1, 0)], y[:, :1])
+        earlier = y[:, lane - 1] if lane else self.y[chunk - 1][:, -1] if chunk else self._entering
+        window = Window(problem, self.u, range(step, step + 1), earlier, y[:, :1])
         window.linearise(y[:, [lane]])
         return window.typical()[0]
 
@@ -103,23 +115,37 @@ class Rounds(Method):
         rows = [readings.sensors for readings in problem.readings]
         if self._route.is_forward:
             rows = [coupling.series[0].T for coupling in problem.couplings]
+        grid = problem.model.grid
         state = problem.state
-        if not self._is_constant:  # every rank takes the middle step
+        step = int(grid.lengths.argmin())
+        if self._is_constant:
+            blocks = state.now(step), state.before(step - 1), state.symmetric
+        else:  # every rank takes the middle step
             step = partition.steps // 2
             owner = next(r for r in range(partition.comm.size) if step in partition.owned_by(r))
             own = self._operator(step) if owner == partition.comm.rank else None
-            found = own and (own.now(step), own.before(step), own.symmetric)
-            state = state.frozen(*partition.comm.from_rank(owner, found))
+            found = own and (own.now(step), own.before(step - 1), own.symmetric)
+            blocks = partition.comm.from_rank(owner, found)
+        route = self._route
         sources = sp.vstack(rows, "csr")
-        return KrylovBasis(state, 0, sources, self._route.is_forward, self._route.modes, partition)
+        return KrylovBasis(
+            state.frozen(*blocks),
+            grid.lengths[step],
+            sources,
+            route.is_forward,
+            route.modes,
+            partition,
+        )
 
     def _model(self) -> Galerkin:
+        self._entering = self.problem.entering(self.y, self.u)
         basis = self.basis = self.basis or self._new_basis()
         applications = basis.applications
         has_grown = basis.grow(self._tolerance)
         self._work.block_applications += (basis.applications - applications) / 2
         if has_grown or self._galerkin is None or self.problem.forms:
-            self._galerkin = Galerkin(self.problem, basis, self._operator)
+            make = partial(Galerkin, self.problem, basis, self._operator)
+            self._galerkin = agreed(self.problem.partition.everyone, make)
         return self._galerkin
 
     def _count(self, swept: Swept) -> bool:
@@ -137,17 +163,22 @@ class Rounds(Method):
         """Without a tolerance for the adjoint, the gradient too comes from the basis."""
         problem = self.problem
         watch = self._watch
-        descent = problem.descent(self.y)
+        descent = problem.descent(self.y, self.u)
         if rtol is None:
             through_state = galerkin.pull(galerkin.restricted(descent, len(self.y)))
         else:
+            self._in_adjoint = watch.multipliers
+            loads = watch.loads(watch.multipliers)
             swept = self._march.backward(
-                self.u, self.y, lambda c: descent(c) - watch.loads(c), self.q, rtol
+                self.u, self.y, lambda c: descent(c) - loads(c), self.q, rtol
             )
             self._count(swept)
             # The programme adds the limits' multipliers again, on the basis.
             through_state = Linearization(problem).loads(self.q)
-            through_state += galerkin.pull(watch.multipliers @ galerkin.rows(watch.dofs))
+            by_step = problem.limits.differenced(watch.multipliers, watch.chosen, transposed=True)
+            through_state += galerkin.pull(
+                by_step @ galerkin.rows(problem.limits.matrix[watch.chosen])
+            )
         gauge = self._gauge
         norms = gauge.state_norm(self.y), gauge.adjoint_norm(self.q)
         return Expansion(
@@ -165,12 +196,14 @@ class Rounds(Method):
         return lambda chunk: self.y[chunk] + galerkin.expanded(a, chunk)
 
     def _propose(self, adjoint_rtol: float | None, goal: float) -> _Proposal:
-        """Solve the small programme, with more watched dofs until it meets the limits at all."""
+        """Solve the small programme, with more watched rows until it meets the limits at all."""
         galerkin = self._model()
         at = self._expansion(galerkin, adjoint_rtol)
         watch = self._watch
         while True:
-            program = SmallProgram(galerkin, at, watch.dofs, watch.rows(self.y), self._work)
+            program = SmallProgram(
+                galerkin, at, watch.chosen, watch.rows(self.y, self.u), self._work
+            )
             inner = iter(range(_MOST_INNER_STEPS, -1, -1))
             step, error = self._programs.solve(
                 program, goal, lambda *_, left=inner: next(left, 0) > 0
@@ -178,7 +211,7 @@ class Rounds(Method):
             self.problem.partition.pulse.beat()
             predicted = self._predicted(galerkin, step.x)
             if self._programs.is_infeasible or not watch.extend(
-                predicted, goal * program.span(step)
+                predicted, self.u, goal * program.span(step)
             ):
                 break
         found = self._programs.multipliers
@@ -194,10 +227,12 @@ class Rounds(Method):
             merit = scaled_objective(problem, self.y, self.u)
         price = 2 * problem.partition.comm.max(np.abs(self._watch.multipliers).sum(axis=1).max())
         if price:
-            worst = (
-                problem.limits.excess_in(c, y).max(axis=0, initial=0) for c, y in enumerate(self.y)
-            )
+            excesses = problem.limits.excesses(self.y.__getitem__, self.u)
+            worst = (excess.max(axis=0, initial=0) for excess in excesses)
             merit += price * problem.partition.comm.total(sum(own.sum() for own in worst))
+        if (rules := problem.rules).each:
+            excess = np.maximum(rules.excess(self.u), 0) * rules.is_counted
+            merit += 2 * problem.partition.comm.total(excess @ np.abs(self._programs.of_rules))
         return merit
 
     def _move(self, proposal: _Proposal, rtol: float) -> float:
@@ -228,7 +263,13 @@ class Rounds(Method):
         guess = self.y.__getitem__ if self.is_started else None
         convergence.reason = NO_STATE
         if self._count(self._march.forward(self.u, self.y, first_rtol, guess)):
-            convergence.reason = self._rounds(limit, monitor, convergence)
+            try:
+                convergence.reason = self._rounds(limit, monitor, convergence)
+            except SingularState:
+                convergence.judge(1.0, rtol)
+                convergence.reason = (
+                    "the equation is singular on the basis; set solver.low_rank = false"
+                )
         convergence.block_applications += round(self._work.block_applications)
 
     def _rounds(self, limit: int, monitor: Monitor, convergence: Convergence) -> str:
@@ -244,7 +285,9 @@ class Rounds(Method):
             proposal = self._propose(adjoint_rtol, goal / 3)
             # What remains after steps that shrink by a constant factor is a geometric series.
             error = proposal.size / (1 - min(proposal.size / last, 0.9) if last else 1)
-            error = max(error, proposal.error, problem.limits.violation(self.y))
+            error = max(error, proposal.error, self.violation(self.y, self.u))
+            if problem.model.limits:
+                self.remember(self.y, self.u)
             is_checked = goal <= rtol and last < np.inf
             self._record(convergence, error if is_checked else max(error, 2 * rtol), length)
             monitor(convergence)
@@ -262,8 +305,8 @@ class Rounds(Method):
             if self._programs.is_infeasible and (problem.forms is None or last < 0.03):
                 convergence.first = convergence.iterations
                 if not self._programs.raise_price(self.y, self.u):
-                    self.is_final = True
-                    return self._programs.failed_limit(self.y)
+                    self._expansion(proposal.galerkin, adjoint_rtol)  # for the last multipliers
+                    return UNMET_LIMITS
 
     def _record(self, convergence: Convergence, error: float, length: float) -> None:
         problem = self.problem

@@ -1,6 +1,6 @@
 """The quadratic programme of a step on a spatial basis, condensed onto the controls.
 
-A step's ``x`` is its state ``[own step, mode]``. The limits hold at some watched dofs alone.
+A step's ``x`` is its state ``[own step, mode]``. The limits hold at some watched rows alone.
 """
 
 from collections.abc import Callable
@@ -12,10 +12,11 @@ from spacetime.arrays import Array
 from spacetime.kkt.accuracy import relative_error
 from spacetime.krylov.gmres import gmres
 from spacetime.optimizers.quadratic import Program, Rows, Work
+from spacetime.preconditioners.sweeps import agreed
 from spacetime.solver.convergence import Convergence
 from spacetime.solver.steps import Step
 from spacetime.subspace.galerkin import Galerkin
-from spacetime.subspace.regulator import regulator
+from spacetime.subspace.regulator import Barrier, regulator
 
 _MOST_ITERATIONS = 300
 _RESTART = 100
@@ -43,24 +44,32 @@ class SmallProgram(Program):
     """Its Hessian is that of Gauss and Newton, on the basis."""
 
     def __init__(
-        self, galerkin: Galerkin, at: Expansion, dofs: Array, rows: Rows, work: Work
+        self, galerkin: Galerkin, at: Expansion, chosen: Array, rows: Rows, work: Work
     ) -> None:
-        """``rows`` are the limits of a step at the free ``dofs``, step by step."""
+        """``rows`` are the limits of a step in the ``chosen`` rows of the limits, step by step."""
         problem = galerkin.problem
         point = Step(np.zeros((len(problem.partition.owned), galerkin.count)), at.u)
         super().__init__(problem, point, rows, work)
         self._galerkin = galerkin
         self._at = at
-        self._watched = galerkin.rows(dofs)
+        self._chosen = chosen
+        self._watched = galerkin.rows(problem.limits.matrix[chosen])
 
     def values(self, step: Step) -> Array:
         """The change of the limited values."""
-        return (step.x @ self._watched.T).ravel()
+        return self._sampled(step.x).ravel()
+
+    def _sampled(self, a: Array) -> Array:
+        return self.problem.limits.differenced(a @ self._watched.T, self._chosen)
+
+    def spread(self, by_step: Array) -> Array:
+        """The loads on the modes, from some on the limited values."""
+        return self.problem.limits.differenced(by_step, self._chosen, True) @ self._watched
 
     def add_loads(self, values: Array, load: Step) -> None:
         """The transpose of ``values``, added to a load."""
         if self.problem.partition.comm.max(values.any()):
-            load.u += self._galerkin.pull(values.reshape(len(load.x), -1) @ self._watched)
+            load.u += self._galerkin.pull(self.spread(values.reshape(len(load.x), -1)))
 
     def residual(self, step: Step) -> Step:
         """What a step leaves of the optimality conditions, without the multipliers."""
@@ -101,8 +110,10 @@ class SmallProgram(Program):
             self._at.span, self.problem.partition.comm.max(np.abs(self.values(step)).max(initial=0))
         )
 
-    def solver(self, shift: Array | None, barrier: Array | None = None) -> _Solver:
-        """That of the Newton system with these diagonals for the controls and the limits."""
+    def solver(
+        self, shift: Array | None, links: Array | None = None, barrier: Array | None = None
+    ) -> _Solver:
+        """That of the Newton system with these weights of the controls, the rules and the limits."""
         galerkin = self._galerkin
         shift = np.zeros(self.controls.size) if shift is None else shift
         is_free = np.isfinite(shift) & self.controls.is_used
@@ -112,10 +123,18 @@ class SmallProgram(Program):
 
         def hessian(du: Array) -> Array:
             a = galerkin.response(du)
-            loads = galerkin.observed(a) + (weights * (a @ self._watched.T)) @ self._watched
-            return (self.controls.hessian(du) + finite * du + galerkin.pull(loads)) * is_free
+            loads = galerkin.observed(a) + self.spread(weights * self._sampled(a))
+            image = self.controls.hessian(du) + finite * du + galerkin.pull(loads)
+            if links is not None:
+                image += self.rules.transposed(links * self.rules.values(du))
+            return image * is_free
 
-        return _Solver(hessian, regulator(galerkin, shift, self._watched, weights, hessian))
+        is_rate = self.problem.limits.is_rate[self._chosen]
+        added = Barrier(shift, links, self._watched, is_rate, weights)
+        inverse = agreed(
+            self.problem.partition.everyone, lambda: regulator(galerkin, added, hessian)
+        )
+        return _Solver(hessian, inverse)
 
     def solve(self, solver: _Solver, load: Step, change: Step, rtol: float) -> Convergence:
         """Set ``change`` by a linear solve. It is preconditioned from the left, to see errors."""

@@ -1,4 +1,4 @@
-"""The few limited dofs that a small programme watches, and their multipliers."""
+"""The few limited rows that a small programme watches, and their multipliers."""
 
 import numpy as np
 
@@ -13,71 +13,70 @@ _MOST_PEAKS = 64  # that one pass adds
 
 
 class Watch:
-    """A dof joins for all steps once a state peaks beyond its limit there. Methods are collective."""
+    """A row joins for all steps once a state peaks beyond its limit there. All is collective."""
 
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
         self._limits = problem.limits
         self._chunks = range(len(problem.model.grid.chunks(problem.partition.owned)))
-        self._chosen = np.zeros(0, int)  # among the limited dofs
+        self.chosen = np.zeros(0, int)
         self.multipliers = np.zeros((len(problem.partition.owned), 0))
 
-    @property
-    def dofs(self) -> Array:
-        """The watched ones among the free dofs."""
-        return self._limits.rows[self._chosen]
-
-    def rows(self, y: Field) -> Rows:
+    def rows(self, y: Field, u: Array) -> Rows:
         """How far a step from y may change each watched value."""
         steps = len(self.multipliers)
-        sides = np.zeros((2, len(self._chunks), len(self._chosen), y.shape[2]))
-        for chunk in self._chunks if len(self._chosen) else ():
-            sides[:, chunk] = [side[self._chosen] for side in self._limits.in_chunk(chunk)]
-            sides[:, chunk] -= y[chunk][self.dofs]
+        limits = self._limits
+        sides = np.zeros((2, len(self._chunks), len(self.chosen), y.shape[2]))
+        for chunk, values in enumerate(
+            limits.by_chunk(y.__getitem__, u) if len(self.chosen) else ()
+        ):
+            sides[:, chunk] = [(side - values)[self.chosen] for side in limits.in_chunk(chunk)]
         lower, upper = (unpack(side, steps).ravel() for side in sides)
-        return Rows(lower, upper, np.tile(self._problem.state.volumes[self.dofs], steps))
+        return Rows(lower, upper, np.tile(limits.row_volumes[self.chosen], steps))
 
     def _peaks(self, excess: Array) -> Array:
-        """The excess ``[limited dof]`` where it is positive and no neighbour has more, else 0."""
-        (beyond,) = np.nonzero(excess > 0)
-        whole = np.zeros(self._problem.state.size)
-        whole[self._limits.rows] = excess
-        near = self._problem.state.mass[self._limits.rows[beyond]]
-        highest = np.maximum.reduceat(whole[near.indices], near.indptr[:-1])
-        peaks = np.zeros_like(excess)
-        peaks[beyond] = excess[beyond] * (excess[beyond] >= highest)
+        """The excess of each row where it is positive and no neighbour has more, else 0."""
+        limits = self._limits
+        peaks = np.maximum(excess, 0)
+        for is_kept in (limits.is_node, limits.is_rate):
+            (beyond,) = np.nonzero(peaks * is_kept)
+            whole = np.zeros(self._problem.state.size)
+            whole[limits.rows[beyond]] = excess[beyond]
+            near = self._problem.state.mass[limits.rows[beyond]]
+            peaks[beyond] *= excess[beyond] >= np.maximum.reduceat(
+                whole[near.indices], near.indptr[:-1]
+            )
         return peaks
 
-    def extend(self, state: ByChunk, tolerance: float) -> bool:
+    def extend(self, state: ByChunk, u: Array, tolerance: float) -> bool:
         """Watch the peaks at which a state exceeds the limits by more than the tolerance."""
         if not self._problem.model.limits:
             return False
-        peaks = np.zeros(len(self._limits.rows))
-        for chunk in self._chunks:
-            excess = self._limits.excess_in(chunk, state(chunk)) - tolerance
-            excess[self._chosen] = 0
+        peaks = np.zeros(len(self._limits.is_node))
+        for excess in self._limits.excesses(state, u):
+            excess -= tolerance
+            excess[self.chosen] = 0
             for column in excess.T[excess.max(axis=0, initial=0) > 0]:
                 np.maximum(peaks, self._peaks(column), out=peaks)
         peaks = self._problem.partition.comm.maxima(peaks)
         new = np.argsort(-peaks, kind="stable")[
-            : min(np.count_nonzero(peaks), _MOST_PEAKS + len(self._chosen))
+            : min(np.count_nonzero(peaks), _MOST_PEAKS + len(self.chosen))
         ]
-        self._chosen = np.r_[self._chosen, new]
+        self.chosen = np.r_[self.chosen, new]
         self.multipliers = np.pad(self.multipliers, [(0, 0), (0, len(new))])
         return bool(len(new))
 
-    def loads(self, chunk: int) -> Array:
-        """The multipliers in one chunk of a field."""
-        state = self._problem.state
-        loads = state.field(range(1))[0]
-        loads[self.dofs] = state.pack(self.multipliers[chunk * loads.shape[1] :][: loads.shape[1]])[
-            0
-        ]
-        return loads
+    def loads(self, multipliers: Array) -> ByChunk:
+        """Multipliers ``[own step, watched row]`` as loads on the state. Rows may be missing."""
+        chosen = self.chosen[: multipliers.shape[1]]
+        packed = self._problem.state.pack(self._limits.differenced(multipliers, chosen, True))
+        spread = self._limits.matrix[chosen].T.tocsr()
+        return lambda chunk: spread @ packed[chunk]
 
-    def field(self) -> Record:
+    def field(self, multipliers: Array) -> Record:
         """The same in all chunks."""
         field = self._problem.state.record(self._problem.partition.owned)
-        for chunk in self._chunks if self.multipliers.any() else ():
-            field[chunk] = self.loads(chunk)
+        loads = self.loads(multipliers)
+        for chunk in self._chunks if multipliers.any() else ():
+            field[chunk] = loads(chunk)
         return field

@@ -3,10 +3,12 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import DTypeLike
 
-from spacetime.arrays import Array
+from spacetime.arrays import Array, Matrix
 from spacetime.kernels.vectors import move_steps
+from spacetime.parallel.communicator import Communicator
 from spacetime.parallel.partition import Partition, common
 
 
@@ -106,3 +108,32 @@ def on_all_steps(own: Array, partition: Partition) -> Array:
     whole[partition.owned.start : partition.owned.stop] = own
     partition.comm.add_up(whole)
     return whole
+
+
+def passed(comm: Communicator, values: Array, forward: bool, is_ring: bool) -> Array:
+    """Give values to the next rank in a direction. Returns those that come in, or zeros."""
+    sent = np.array(values, np.float64)
+    if comm.size == 1:
+        return sent if is_ring else np.zeros_like(sent)
+    received = np.zeros_like(sent)
+    direction = 1 if forward else -1
+    downstream, upstream = (
+        [rank % comm.size] * (is_ring or 0 <= rank < comm.size)
+        for rank in (comm.rank + direction, comm.rank - direction)
+    )
+    comm.exchange([(r, sent) for r in downstream], [(r, received) for r in upstream])
+    return received
+
+
+def differences(
+    comm: Communicator, by_step: Array, is_ring: bool, transposed: bool = False
+) -> Array:
+    """Each of a rank's ``[step, column]`` less the one before it, or if transposed the one after."""
+    if transposed:
+        return by_step - np.vstack([by_step[1:], passed(comm, by_step[0], False, is_ring)])
+    return by_step - np.vstack([passed(comm, by_step[-1], True, is_ring), by_step[:-1]])
+
+
+def difference_matrix(steps: int, is_ring: bool) -> Matrix:
+    """That of ``differences``, for all steps."""
+    return (sp.identity(steps) - sp.eye(steps, k=-1) - is_ring * sp.eye(steps, k=steps - 1)).tocsr()

@@ -6,7 +6,7 @@ coarsest level is solved over all time. Q, E and G are all coarsened by Galerkin
 cycle needs no shift that matches them, and it is symmetric.
 """
 
-import os
+from itertools import chain
 
 import numpy as np
 
@@ -22,10 +22,6 @@ from spacetime.preconditioners.collective_levels import as_rows, dense_steps, sl
 from spacetime.preconditioners.pivots import Step
 from spacetime.preconditioners.relay import Slabs
 from spacetime.preconditioners.riccati import RiccatiSolver
-
-GAMMA = int(os.environ.get("GAMMA", 1))
-WDEPTH = int(os.environ.get("WDEPTH", 9))
-NU = int(os.environ.get("NU", 1))
 
 
 class _Slab:
@@ -59,10 +55,11 @@ class _Slab:
             as_rows(self.x[depth]),
         )
 
-    def smooth(self, depth: int, ascending: bool, from_zero: bool = False) -> None:
+    def smooth(self, depth: int, ascending: bool) -> None:
+        """The ascending sweep starts from zero."""
         level = self.levels[depth]
         indptr, stops, *operator = level.operator
-        if from_zero:
+        if ascending:
             self.x[depth].fill(0)
             self.edges[depth].fill(0)
             stops = level.pattern.diagonal
@@ -104,7 +101,7 @@ class CollectiveCycle:
 
     def _riccati(self) -> RiccatiSolver:
         found = [dense_steps(slab.levels[-1], len(slab.steps), self._lanes) for slab in self._slabs]
-        Q, G, now, before = (sum(lists, []) for lists in zip(*found, strict=True))
+        Q, G, now, before = (list(chain(*lists)) for lists in zip(*found, strict=True))
         entering = self._all.passed([before[-1]], forward=True)[0]
         steps = [Step(*blocks) for blocks in zip(Q, G, now, [entering, *before], strict=False)]
         return RiccatiSolver(steps, before[-1], self._partition.comm)
@@ -134,28 +131,22 @@ class CollectiveCycle:
             slab.edges[depth][:, 0] = slab.levels[depth].leaving.T @ adjoint
             slab.edges[depth][:, 1] = entering
 
-    def _cycle(self, depth: int, from_zero=True) -> None:
+    def _cycle(self, depth: int) -> None:
         if depth == len(self._prolongations):
             self._solve_coarsest()
             return
         P = self._prolongations[depth]
-        for k in range(NU):
-            if k or not from_zero:
-                self._exchange(depth)
-            for slab in self._slabs:
-                slab.smooth(depth, ascending=True, from_zero=from_zero and not k)
+        for slab in self._slabs:
+            slab.smooth(depth, ascending=True)
         self._exchange(depth)
         for slab in self._slabs:
             slab.restrict(depth, P)
         self._cycle(depth + 1)
-        if GAMMA > 1 and depth < WDEPTH and depth + 1 < len(self._prolongations):
-            self._cycle(depth + 1, False)
         for slab in self._slabs:
             collective.add_prolonged(P, as_rows(slab.x[depth + 1]), as_rows(slab.x[depth]))
-        for k in range(NU):
-            self._exchange(depth)
-            for slab in self._slabs:
-                slab.smooth(depth, ascending=False)
+        self._exchange(depth)
+        for slab in self._slabs:
+            slab.smooth(depth, ascending=False)
 
     def apply(self, r: Array, z: Array) -> None:
         """Set z, which may be r, to the preconditioned r."""

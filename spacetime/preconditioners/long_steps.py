@@ -7,6 +7,7 @@ holds this level whole, so its number of steps is bounded.
 import numpy as np
 
 from spacetime.arrays import Array
+from spacetime.case.schema import Time
 from spacetime.kernels import vectors
 from spacetime.kernels.lanes import LANES, chunk_count
 from spacetime.kkt.blocks import Weighted
@@ -38,9 +39,7 @@ class LongStepLevel:
         self, operator: KKTOperator, partition: Partition, count: int, dtype: np.dtype
     ) -> None:
         fine = operator.system.state
-        assert fine.grid.time is not None
-        changes = {"steps": count, "weights": "rectangle", "scheme": "backward-euler"}
-        grid = TimeGrid(fine.grid.time.model_copy(update=changes))
+        grid = TimeGrid(Time(end=fine.grid.end, steps=count))
         state = StateOperator(Model(fine.equation, grid), fine.backend, fine.s)
         mass = Weighted(state, state.mass, np.ones(count))
         matching = Matching(True, np.ones(count), state.mass)

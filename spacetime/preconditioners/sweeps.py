@@ -30,7 +30,7 @@ class SingularState(np.linalg.LinAlgError):
     """The linearised state equation cannot be solved. All ranks raise it together."""
 
 
-def _agreed(comm: Communicator, make: Callable[[], Made]) -> Made:
+def agreed(comm: Communicator, make: Callable[[], Made]) -> Made:
     """What ``make`` gives, unless it meets a singular matrix on any rank."""
     try:
         made = [make()]
@@ -47,13 +47,14 @@ class Sweeps:
     def __init__(self, state: StateOperator, partition: Partition) -> None:
         self._state = state
         self._partition = partition
-        count = -(-partition.steps // partition.comm.size) if state.varies else 1
+        count = min(-(-partition.steps // partition.comm.size), state.distinct_steps)
         is_direct = suits_factors(state, count)
         solvers = StateSolvers(state, FLOAT, is_direct)
-        self._cycle = _agreed(partition.everyone, lambda: solvers.on(partition.owned))
+        self._cycle = agreed(partition.everyone, lambda: solvers.on(partition.owned))
         self._pipeline = state.pipeline(partition)
         self._weights = state.residual_weights(partition.owned.start, 0.0)
-        self._is_exact = is_direct and not partition.everyone.max(is_singular(state))
+        is_open = not state.grid.is_periodic  # else GMRES closes the period
+        self._is_exact = is_direct and is_open and not partition.everyone.max(is_singular(state))
         self.applications = 0
         self.failures = 0
 
@@ -90,7 +91,7 @@ class EnsembleSweeps(Sweeps):
         self._partition = ensemble.partition
         self.applications = 0
         self.failures = 0
-        self._members = _agreed(self._partition.everyone, lambda: list(members))
+        self._members = agreed(self._partition.everyone, lambda: list(members))
 
     def solve(self, b: Array, rtol: float, forward: bool = True) -> Array:
         """E⁻¹ b or E⁻ᵀ b. The counts are those of the sample that has the most."""
@@ -113,7 +114,7 @@ def parallel_sweep(
     comm = partition.comm
     owned = partition.owned
     solvers = StateSolvers(state, FLOAT, is_direct=False)
-    cycle = _agreed(partition.everyone, lambda: solvers.on(owned))
+    cycle = agreed(partition.everyone, lambda: solvers.on(owned))
     if comm.size == 1:
         return partial(_alone, partial(state.pipeline(partition).sweep, cycle), partition)
     slabs = Slabs(comm, comm.size, range(comm.rank, comm.rank + 1), [owned])
@@ -121,7 +122,7 @@ def parallel_sweep(
     # On two ranks, a tail that is the whole slab misses nothing.
     if (comm.size > 2 or comm.max(tail_of(owned).start)) and not len(state.equation.imposed):
         tail = min(LANES, partition.steps / comm.size)
-        rate = TAIL_DECAY * state.equation.scales.capacity * state.grid.rate / tail
+        rate = TAIL_DECAY * state.equation.scales.capacity * state.grid.mean_rate / tail
         limits = ModeLimits(rate, 0, _MOST_MODES)
         modes = linear.shared(
             "carried", lambda: Vectors(state.layout, smooth_modes(linear, limits))

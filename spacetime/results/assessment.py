@@ -13,9 +13,9 @@ import numpy as np
 from spacetime.arrays import Array
 from spacetime.kernels.statistics import statistics
 from spacetime.kkt.solution import Chunk, Objective, Solution, evaluate_objective
+from spacetime.model.constraint import Constraint
 from spacetime.model.control import Control
 from spacetime.model.data import at_time
-from spacetime.model.limit import Limit
 from spacetime.model.model import Model
 from spacetime.model.term import FieldTerm, SensorTerm
 from spacetime.optimizers.method import control_names
@@ -106,7 +106,7 @@ class _ControlCurves:
         if control.into_initial is not None:
             layout = model.equation.layout
             capacities = (model.equation.inertia(0.0) @ np.ones(layout.size))[layout.own]
-            return layout.gather(capacities) @ control.into_initial / model.grid.tau
+            return layout.gather(capacities) @ control.into_initial / model.grid.lengths[0]
         if control.kind != "amplitude" or control.coupling is None:
             return self._volumes
         return np.ravel(at_time(control.coupling, 0.0).sum(axis=0))
@@ -128,9 +128,12 @@ class _ControlCurves:
         return np.vstack([sizes, lower.min(axis=0), upper.max(axis=0), share, powers @ values])
 
 
-def _limit_curves(model: Model, limit: Limit, chunk: Chunk) -> Array:
-    """The state and the limit at the node that is nearest to its lower limit, and to its upper."""
-    values = chunk.state[limit.dofs]
+def _limit_curves(model: Model, limit: Constraint, chunk: Chunk, earlier: Array) -> Array:
+    """The quantity and the limit where it is nearest to its lower limit, and to its upper."""
+    assert limit.on_state is not None
+    values = limit.on_state @ chunk.state
+    if limit.over == "rate":
+        values = np.diff(np.c_[limit.on_state @ earlier, values]) * model.grid.rates[chunk.lanes]
     lanes = np.arange(values.shape[1])
     rows = []
     for sign, bound in zip((1, -1), limit.at(model.grid.state_times(chunk.lanes)), strict=True):
@@ -148,7 +151,12 @@ def _term_facts(term: FieldTerm, curves: Array, rms: float) -> Facts:
 
 
 def _control_facts(
-    model: Model, control: Control, curves: Array, names: list[str], has_power: bool
+    model: Model,
+    control: Control,
+    curves: Array,
+    names: list[str],
+    has_power: bool,
+    bills: Array | None,
 ) -> list[Facts]:
     """``curves`` is ``[column, amplitude, step]``."""
     steps = slice(1) if control.into_initial is not None else slice(None)
@@ -162,11 +170,24 @@ def _control_facts(
             "amplitude": name,
             "min": float(lowest[k].min()),
             "max": float(highest[k].max()),
-            "energy": float(model.grid.tau * powers[k].sum()) if has_power else None,
-            "on_bound": float(shares[k].mean()),
+            "energy": float(model.grid.lengths[steps] @ powers[k]) if has_power else None,
+            "on_bound": float(np.average(shares[k], weights=model.grid.lengths[steps])),
+            "bill": None if bills is None else float(bills[k]),
         }
         for k, name in enumerate(names or [None])
     ]
+
+
+def _bills(solution: Solution, control: Control) -> Array | None:
+    """What its price makes a control cost, or each of its amplitudes."""
+    problem = solution.problem
+    controls = problem.controls
+    if control.price is None or solution.u is None:
+        return None
+    part = next(part for part in controls.parts if part.control.key == control.key)
+    spent = part.view(controls.prices * solution.u * controls.is_counted).sum(axis=(0, 2))
+    spent = problem.scaling.objective * controls.comm.sum(spent)
+    return spent if control.kind == "amplitude" else spent.sum(keepdims=True)
 
 
 def _sensor_misses(solution: Solution) -> list[Array]:
@@ -195,6 +216,24 @@ def _sensor_facts(term: SensorTerm, misses: Array) -> list[Facts]:
     ]
 
 
+def _entering(solution: Solution) -> Array:
+    """The state before this rank's first step on all dofs, if a limit on a rate needs it."""
+    problem = solution.problem
+    equation = problem.model.equation
+    if all(limit.over != "rate" for limit in problem.model.limits):
+        return np.zeros(0)
+    whole = solution.initial_state()
+    if problem.partition.comm.size > 1:
+        entering = problem.state.layout.gather(problem.entering(solution.y, solution.u))
+        if first := problem.partition.owned.start:
+            whole[equation.free] = entering
+            if equation.fixed_values:
+                whole[equation.fixed] = equation.fixed_values(problem.model.grid.edges[[first]])[
+                    :, 0
+                ]
+    return whole
+
+
 class _Recorder:
     """All curves over all steps, ``[column, step]``, filled in chunk by chunk."""
 
@@ -204,6 +243,7 @@ class _Recorder:
         self.controls = [_ControlCurves(model, control, closeness) for control in model.controls]
         widths = [c.width for c in self.terms] + [c.width for c in self.controls]
         widths += [4] * len(model.limits)
+        self._earlier = _entering(solution)
         self.curves = [np.zeros((width, model.grid.steps)) for width in widths]
 
     def __call__(self, chunk: Chunk, misses: list[Array]) -> None:
@@ -215,7 +255,8 @@ class _Recorder:
             self.controls, model.controls, chunk.controls, strict=True
         ):
             found.append(curves.of(values, np.zeros(1, int) if control.is_static else chunk.lanes))
-        found += [_limit_curves(model, limit, chunk) for limit in model.limits]
+        found += [_limit_curves(model, limit, chunk, self._earlier) for limit in model.limits]
+        self._earlier = chunk.state[:, -1].copy()
         for whole, part in zip(self.curves, found, strict=True):
             whole[:, chunk.steps.start : chunk.steps.stop] = part[:, : len(chunk.steps)]
 
@@ -260,7 +301,10 @@ def assess(solution: Solution, tables: Mapping[str, Any], closeness: float) -> A
         labels = amplitude_names(tables.get(control.key, {})) if control.kind == "amplitude" else []
         if control.kind == "amplitude" and len(labels) != own.count:
             labels = [str(k) for k in range(1, own.count + 1)]
-        result.controls += _control_facts(model, control, columns, labels, own.powers is not None)
+        bills = _bills(solution, control)
+        result.controls += _control_facts(
+            model, control, columns, labels, own.powers is not None, bills
+        )
     for number in range(1, len(model.limits) + 1):
         arrays[f"limit_{number}/curves"] = next(curves)
     return result

@@ -126,10 +126,11 @@ def _all_rows(solution: Solution) -> Iterator[Rows]:
     def of_state(values: Array) -> Array:
         return _by_time(values[:split], equation.components)
 
+    initial = solution.initial_state()
     if owned.start == 0 and not grid.is_steady:
-        yield "fields/state", 0, of_state(problem.initial_state(solution.u)[:, None])
+        yield "fields/state", 0, of_state(initial[:, None])
         if isinstance(problem, Ensemble):
-            deviation = problem.moments([m.initial_state(solution.u) for m in problem.members])[1]
+            deviation = problem.moments([own.initial_state() for _, own in solution.samples()])[1]
             yield "fields/state_deviation", 0, of_state(deviation[:, None])
     for _, place, term in _targets(model):
         if owned.stop == grid.steps and term.terminal_weight:

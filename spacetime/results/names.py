@@ -20,6 +20,8 @@ def amplitude_names(table: Mapping[str, Any]) -> list[str]:
     def place(entry: Any) -> str:
         return " + ".join(map(str, entry)) if isinstance(entry, list | tuple) else str(entry)
 
+    if names := table.get("names"):
+        return list(names)
     shapes = [f"shape {k}" for k in range(1, len(table.get("shapes") or ()) + 1)]
     places = [*(table.get("regions") or ()), *(table.get("surfaces") or ())]
     return shapes + [place(entry) for entry in places]

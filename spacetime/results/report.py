@@ -61,6 +61,9 @@ class Report:
     estimates: dict[str, list[float]] = field(default_factory=dict)  # by coefficient and material
     limits: list[dict[str, Any]] = field(default_factory=list)  # where and when each is active
     reason: str = ""  # why a solve that did not converge stopped, and what to try
+    certificate: dict[str, float] = field(default_factory=dict)  # its parts, all relative
+    rules: list[dict[str, Any]] = field(default_factory=list)  # budgets, and limits on rates
+    warnings: list[dict[str, str]] = field(default_factory=list)  # each has a kind and a message
 
     def summary(self) -> dict[str, Any]:
         """All entries but ``fields``, as strict JSON can hold them."""

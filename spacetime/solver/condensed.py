@@ -7,7 +7,6 @@ ones (Gratton, Sartenaer and Tshimanga, 2011), so a few controls soon are solved
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -16,7 +15,6 @@ from spacetime.arrays import Array
 from spacetime.kkt.accuracy import StepGauge, relative_error
 from spacetime.kkt.control_space import ControlSpace
 from spacetime.kkt.linearization import Elimination
-from spacetime.kkt.variation import VariationCurvature
 from spacetime.preconditioners.sweeps import Sweeps
 from spacetime.solver.convergence import AT_ROUNDING, OUT_OF_ITERATIONS, Convergence, Monitor
 
@@ -66,15 +64,14 @@ class Directions:
     def _around(
         self,
         generation: _Generation,
-        shift: Array | None,
-        variation: VariationCurvature | None,
+        elimination: Elimination,
         inner: Callable[[Array], Array],
     ) -> Callable[[Array], Array]:
         P = np.array(generation.directions)
         W = np.array(generation.images)
-        if shift is not None:
-            W += shift * P
-        if variation:
+        if elimination.shift is not None:
+            W += np.array([elimination.added(direction) for direction in P])
+        if variation := elimination.linearization.variation:
             W += np.array([variation.times(direction) for direction in P])
         gram = self.products(P, W.T)
         scale = 1 / np.sqrt(np.abs(gram.diagonal()))
@@ -97,12 +94,11 @@ class Directions:
         apply: Callable[[Array], Array] = elimination.solve
         if shift is not None:
             is_held = np.isinf(shift)
-            shift = np.where(is_held, 0, shift)
             moved = (d[is_held].any() for g in self._generations for d in g.directions)
             if self._controls.comm.max(any(moved)):
                 return apply
         for generation in self._generations:
-            apply = self._around(generation, shift, elimination.linearization.variation, apply)
+            apply = self._around(generation, elimination, apply)
         return apply
 
 
@@ -120,13 +116,7 @@ class CondensedSolver:
         self._gauge = gauge
         shift = np.zeros(controls.size) if elimination.shift is None else elimination.shift
         self._is_free = np.isfinite(shift) & ~controls.is_pinned
-        self._shift = np.where(self._is_free, shift, 0)
         self.is_indefinite = False  # whether the last solve met negative curvature
-
-    @property
-    def choices(self) -> dict[str, Any]:
-        """What was chosen, for the summary."""
-        return {"slab_solver": "condensed"}
 
     def _residual(
         self, b: Array | None, loads: Array | float, du: Array, x: Array, rtol: float
@@ -172,7 +162,9 @@ class CondensedSolver:
 
         while True:
             precondition = directions.preconditioner(self._elimination)
-            r = (self._residual(b, loads, du, x, state_rtol) - self._shift * du) * self._is_free
+            r = (
+                self._residual(b, loads, du, x, state_rtol) - self._elimination.added(du)
+            ) * self._is_free
             z = precondition(r)
             convergence.judge(error(z), rtol)
             if convergence.history:
@@ -189,11 +181,12 @@ class CondensedSolver:
                 for _ in range(2):  # twice is enough
                     z = z - directions.products(W[:count], z) @ P[:count]
                 image = -self._residual(None, 0.0, z, scratch, state_rtol) * self._is_free
-                curvature = controls.dot(z, image + self._shift * z)
+                added = self._elimination.added(z) * self._is_free
+                curvature = controls.dot(z, image + added)
                 if is_indefinite := not curvature > 0:
                     break
                 P[count] = z / curvature**0.5
-                W[count] = image / curvature**0.5 + self._shift * P[count]
+                W[count] = (image + added) / curvature**0.5
                 if variation := self._linearization.variation:
                     image -= variation.times(z) * self._is_free
                 directions.add(self._linearization, P[count].copy(), image / curvature**0.5)

@@ -23,6 +23,8 @@ class Convergence:
     table: dict[str, list[float]] = field(default_factory=lambda: {"residual": []})
     reason: str = ""  # why the solve stopped short, and what to try
     first: int = 0  # the iterations that belong to earlier problems, as with another β
+    notes: dict[str, float] = field(default_factory=dict)  # that a method needs, to be resumed
+    certificate: dict[str, float] = field(default_factory=dict)  # of the final iterate
 
     @property
     def history(self) -> list[float]:
@@ -35,7 +37,7 @@ class Convergence:
         return len(self.history)
 
     def judge(self, residual: float, rtol: float) -> None:
-        """Take an estimate of the relative error. Nothing else may declare convergence."""
+        """Take an estimate of the relative error. The certificate has the last word."""
         self.residual = float(residual)
         self.converged = bool(residual <= rtol)
 

@@ -12,6 +12,7 @@ class Defaults:
     most_factor_seconds: float = 8.0  # beyond this, even a poor multigrid cycle is faster
     most_factor_entries: float = 1.5e8  # on a rank; SuperLU's indices end near ten times that
     most_fill: float = 30  # over the matrix: a solve then costs what diffusion's cycles do
+    fewest_cycled_dofs: int = 1000  # beside probed modes, a cycle beats the factors from here on
 
     # The matched shift.
     least_coverage: float = 1.0  # of the body; what it leaves out gives outlying eigenvalues

@@ -57,9 +57,13 @@ class DirectSolver:
         matrix = sp.coo_matrix(
             (entries, (np.r_[matrix.row, diagonal], np.r_[matrix.col, diagonal]))
         )
-        fluxes = (fluxes @ sp.diags(1.0 * is_free)).tocsr()
-        fluxes = fluxes[np.ravel(abs(fluxes).sum(axis=1)) > 0]
-        matrix = sp.bmat([[matrix, fluxes.T], [fluxes, None]], "csr")
+        stiff, weights = assembled_step.stiff_rows(elimination, numbering)
+        self._hessian_rows = sp.diags(np.sqrt(weights)) @ stiff
+        stiff.resize(len(weights), numbering.size)
+        border = (sp.vstack([fluxes, stiff]) @ sp.diags(1.0 * is_free)).tocsr()
+        is_kept = np.ravel(abs(border).sum(axis=1)) > 0
+        give = sp.diags(np.r_[np.zeros(fluxes.shape[0]), 1 / weights][is_kept])
+        matrix = sp.bmat([[matrix, border[is_kept].T], [border[is_kept], -give]], "csr")
         # With the rows of states and adjoints exchanged, E and its transpose give the pivots.
         self._rows = rows = np.arange(matrix.shape[0])
         (states,) = np.nonzero(is_free[: numbering.states])
@@ -98,7 +102,8 @@ class DirectSolver:
             if error <= rtol / 100 or not error < last / 2:
                 break
         primal = solved[: numbering.primal]
-        self.is_indefinite = bool(primal @ (self._hessian @ primal) < 0)
+        stiffness = np.sum((self._hessian_rows @ primal) ** 2)
+        self.is_indefinite = bool(primal @ (self._hessian @ primal) + stiffness < 0)
         convergence.judge(error, rtol)
         convergence.block_applications += 1
         convergence.record()

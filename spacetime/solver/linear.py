@@ -214,7 +214,7 @@ class _Refinement:
         if not (self._has_doubt and 0 < error < _SIZES_KNOWN):
             return error
         # A slow iteration shows small eigenvalues, by which the preconditioner underrates errors.
-        per_digit = len(self._errors) / -math.log10(error)
+        per_digit = (self._convergence.iterations - self._convergence.first) / -math.log10(error)
         return error * float(np.clip((per_digit / 2) ** 2, 1, _MOST_DOUBT))
 
     def _calibrate(self, z: Array, norm: float) -> None:

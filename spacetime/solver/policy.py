@@ -82,7 +82,9 @@ class _Chooser:
         time = self.time_solver() if is_hard else replace(self.time_solver(), factors=0)
         slabs = self._slabs
         is_auto = options.slab_solver == "auto"
-        is_plain = not (s.gradient_excess or s.rate_excess or options.space_ranks > 1)
+        is_plain = not (
+            s.gradient_excess or s.rate_excess or s.is_periodic or options.space_ranks > 1
+        )
         is_large = s.free_dofs >= defaults.low_rank_dofs and s.steps >= defaults.low_rank_steps
         low_rank = is_auto and options.low_rank and is_plain and is_large and s.distinct_steps == 1
         if s.operator == "flow":  # its modes need factors, to be free of divergence
@@ -157,6 +159,8 @@ class _Chooser:
         s = self.structure
         if s.constants or s.designs or s.samples > 1:
             return True
+        if s.has_max_rate or s.has_limited_rates:  # their stiff links would cross the slabs
+            return True
         if self.options.slab_solver != "auto":
             return False
         if s.rate_excess > self.defaults.slight_excess:
@@ -175,7 +179,9 @@ class _Chooser:
         if self._condenses():
             return [Condensed(self.time_solver())]
         best = self.full_space()
-        return [best, self._learned()] if isinstance(best.schwarz.inner, Collective) else [best]
+        others = [self._learned()] * isinstance(best.schwarz.inner, Collective)
+        is_apart = self.structure.budgets or self.structure.has_zero_beta
+        return [best, *others, *[Condensed(self.time_solver())] * bool(is_apart)]
 
     def _reduced(self) -> Reduced | None:
         """Few inputs, or few sensors and no limits: a basis from those spans all that matters."""
@@ -188,7 +194,8 @@ class _Chooser:
         most = min(self.defaults.most_sources, s.dofs // 4)
         inputs = s.controls + s.constants
         is_forward = inputs <= most
-        if not is_forward and (not 0 < s.sensors <= most or s.limited or s.constants > most):
+        is_linked = s.limited or s.has_rules or s.is_periodic or s.constants > most
+        if not is_forward and (not 0 < s.sensors <= most or is_linked):
             return None
         modes = max(
             self.defaults.blocks * (inputs if is_forward else s.sensors), self.defaults.least_room
@@ -211,8 +218,8 @@ class _Chooser:
         is_named = options.slabs or options.slab_solver != "auto" or options.uses_petsc
         if options.direct and not is_named and s.samples == 1:
             direct = Newton(s, Direct())
-            # Only the first of the others is known to suit, so it alone is compared.
-            routes.insert(0 if direct.seconds() <= routes[0].seconds() else len(routes), direct)
+            dearer = (k for k, route in enumerate(routes) if direct.seconds() <= route.seconds())
+            routes.insert(next(dearer, len(routes)), direct)
         return routes
 
 

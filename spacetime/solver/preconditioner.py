@@ -109,7 +109,9 @@ def _mode_limits(state: StateOperator, slabs: int, inner: Presb | SlabMinres) ->
     if is_nested:
         rate = max(rate, 6 * per_slab)
     elif is_relayed:
-        rate = max(TAIL_DECAY * max(per_slab, capacity * state.grid.rate / LANES) - 1 / state.s, 0)
+        rate = max(
+            TAIL_DECAY * max(per_slab, capacity * state.grid.mean_rate / LANES) - 1 / state.s, 0
+        )
     elif slabs > DEFAULTS.few_slabs:
         # With a matched shift, the control damps every mode at the rate 1 / s as well.
         rate = max(rate, np.sqrt(max(4 * per_slab**2 - inner.matched / state.s**2, 0)))
@@ -121,7 +123,7 @@ def _mode_limits(state: StateOperator, slabs: int, inner: Presb | SlabMinres) ->
 def _long_steps(state: StateOperator, slabs: int) -> int:
     """The steps of the coarse level for transport: one for each slab, where that is needed."""
     count = min(slabs, _MOST_LONG_STEPS, state.grid.steps // 2)
-    is_transport = not state.equation.symmetric and state.jacobian is None
+    is_transport = not state.equation.symmetric and state.jacobian is None and state.grid.is_even
     outlives_slab = 2 * state.s * state.equation.scales.capacity * slabs > state.grid.end
     return count if is_transport and outlives_slab and count > DEFAULTS.few_slabs else 0
 
@@ -198,7 +200,7 @@ class Preconditioner:
             stepwise if state.varies or matching.in_shift is not None else 1
         )
         if probes and state.symmetric and state.equation.suits_multigrid:
-            self.is_direct = state.size < 1000
+            self.is_direct = state.size < DEFAULTS.fewest_cycled_dofs
         solvers = StateSolvers(state, self.dtype, self.is_direct, matching.shift)
         # A limit's barrier would amplify what truncated slabs miss.
         is_unshifted = system.barrier is not None and matching.shift is None
@@ -209,7 +211,7 @@ class Preconditioner:
         else:
             self._levels = [*self._overlapping(route, matching, solvers)]
         self._stack()
-        operator = KKTOperator(system, partition, self.krylov_dtype)
+        operator = KKTOperator(system, partition, self.krylov_dtype, is_open=True)
         self._long_steps = _long_steps(state, partition.slabs) * (
             inner.matched and route.modes == "smooth"
         )

@@ -201,7 +201,8 @@ class FullSpace:
     def __str__(self) -> str:
         krylov = f"QMR(window={self.window})" if self.window else "QMR"
         precision = "float32" if self.single else "float64"
-        return f"FullSpace({krylov}, {self.preconditioner}, {precision}{', low-rank start' * self.low_rank})"
+        start = ", low-rank start" * self.low_rank
+        return f"FullSpace({krylov}, {self.preconditioner}, {precision}{start})"
 
     def seconds(self, structure: Structure) -> float:
         """Those of one linear solve."""
@@ -356,21 +357,26 @@ class Reduced:
         basis = f"KrylovBasis({'loads' if self.is_forward else 'sensors'})"
         return f"Reduced({_inequalities(self.structure)}{basis}, March({self.time}))"
 
+    @property
+    def rounds(self) -> int:
+        """How many it is likely to need."""
+        s = self.structure
+        return 2 if s.is_linear and not s.varies else DEFAULTS.newton_steps
+
     def seconds(self) -> float:
         """Those of a whole run: the sweeps, and the small problems."""
         s = self.structure
-        rounds = 2 if s.distinct_steps == 1 else DEFAULTS.newton_steps
         sweeps = (1 if self.time.is_direct else DEFAULTS.applications) * application_seconds(s)
         solves = DEFAULTS.interior_point_steps if s.has_inequalities else 1
         controls = min(max(s.controls, 16), self.modes)
         small = DEFAULTS.call_seconds + 1e-4 * s.steps * (1 + controls * self.modes**2 / 1e6)
-        return rounds * (2 * sweeps + solves * small) + 20 * DEFAULTS.call_seconds
+        return self.rounds * (2 * sweeps + solves * small) + 20 * DEFAULTS.call_seconds
 
     def bytes(self, share: Share) -> float:
         """Those of the basis, one window and the small problem. None grows as dofs times steps."""
         s = self.structure
-        modes = self.modes * (0.8 if s.distinct_steps == 1 else 0.4)
-        dense = s.distinct_steps > 1 or s.controls > modes
+        modes = self.modes * (0.8 if s.distinct_steps == s.lengths else 0.4)
+        dense = s.distinct_steps > s.lengths or s.controls > modes
         small = 8.0 * s.steps * modes * (7 * modes if dense else 2 * s.controls + 6)
         window = Simulation(s, self.time).bytes(share)
         return 8.0 * modes * s.free_dofs + window + small + 74 * share.control_vector

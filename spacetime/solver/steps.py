@@ -133,6 +133,8 @@ class StepSolvers:
         self.directions = Directions(problem.controls)
         self.choices: dict[str, Any] = {}  # what the last solver found out
 
-    def __call__(self, linearization: Linearization, shift: Array | None = None) -> StepSolver:
-        """The solver with the diagonal D, whose infinite entries hold their dofs."""
-        return StepSolver(self, Elimination(linearization, shift))
+    def __call__(
+        self, linearization: Linearization, shift: Array | None = None, links: Array | None = None
+    ) -> StepSolver:
+        """The solver with the D of an ``Elimination``."""
+        return StepSolver(self, Elimination(linearization, shift, links))

@@ -46,7 +46,9 @@ class Structure:
     is_steady: bool = False
     is_linear: bool = True
     varies: bool = False  # a coefficient does, in time
-    is_singular: bool = False  # steady, and its linear part leaves a constant free
+    lengths: int = 1  # how many different ones the steps have
+    is_periodic: bool = False
+    is_singular: bool = False  # steady or periodic, and its linear part leaves a constant free
     has_forcing: bool = True
     point_values: int = 0  # that the nonlinear terms keep at their quadrature points
     table_bytes: int = 0  # of the CSV files
@@ -56,7 +58,11 @@ class Structure:
     designs: int = 0  # the values of initial controls and estimated coefficients
     has_dirichlet_control: bool = False
     has_bounds: bool = False  # or sparsity
-    limited: int = 0  # the dofs with a limit
+    has_zero_beta: bool = False
+    limited: int = 0  # the limited values of the state
+    has_limited_rates: bool = False  # of the state
+    budgets: int = 0
+    has_max_rate: bool = False
     sensors: int = 0  # the places that are read, if sensors are all that is observed
     coverage: float = 0.0  # the share of the body that one term tracks and one control reaches
     terminal_excess: float = 0.0  # the terminal weight, over that of a step
@@ -71,13 +77,18 @@ class Structure:
 
     @property
     def has_inequalities(self) -> bool:
-        """Whether there are bounds, sparsity or limits."""
-        return self.has_bounds or self.limited > 0
+        """Whether there are bounds, sparsity or other constraints."""
+        return self.has_bounds or self.limited > 0 or self.has_rules
+
+    @property
+    def has_rules(self) -> bool:
+        """Whether there are budgets, or limits on the controls' rates."""
+        return self.budgets > 0 or self.has_max_rate
 
     @property
     def distinct_steps(self) -> int:
         """How many different matrices the steps have."""
-        return self.steps if self.varies or not self.is_linear else 1
+        return self.steps if self.varies or not self.is_linear else self.lengths
 
     @property
     def fill(self) -> float:
@@ -140,7 +151,8 @@ def _is_singular(case: Case) -> bool:
     is_held = case.problem.ground or any(entry.dirichlet for entry in case.boundary)
     is_held = is_held or any(control.kind == "dirichlet" for control in case.controls.values())
     is_damped = any(given and not given.is_zero for given in damping) or case.problem.wavenumber
-    return not (case.time or is_held or is_damped)
+    has_start = case.time and not case.time.periodic
+    return not (has_start or is_held or is_damped)
 
 
 def _has_forcing(case: Case) -> bool:
@@ -198,7 +210,7 @@ def _excesses(
 ) -> tuple[float, float]:
     """The largest eigenvalues of the gradient's and the rate's cost, over that of β."""
     beta = case.beta_of(control)
-    tau = case.time.end / case.steps if case.time else 1.0
+    tau = min(stretch.length for stretch in case.time.stretches) if case.time else 1.0
     costs = 12 * dimension * control.gradient_cost / cell_size**2, 4 * control.rate_cost / tau**2
     gradient, rate = (cost / beta if beta else math.inf * cost if cost else 0.0 for cost in costs)
     return gradient, rate
@@ -225,7 +237,7 @@ def _with_controls(structure: Structure, case: Case, domain: Domain) -> Structur
             terminal = (
                 term.terminal_weight
                 / term.weight
-                * (case.steps / case.time.end if case.time else 0)
+                * (1 / case.time.stretches[-1].length if case.time else 0)
             )
     cell_size = 1.0
     if any(control.gradient_cost for control in controls):
@@ -235,12 +247,17 @@ def _with_controls(structure: Structure, case: Case, domain: Domain) -> Structur
         )
     excesses = [_excesses(case, control, cell_size, structure.dimension) for control in controls]
     gradient, rate = np.max([(0.0, 0.0), *excesses], axis=0).tolist()
-    limited = sum(max(math.ceil(shares.of(limit) * structure.dofs), 1) for limit in case.limit)
+    nodal = [shares.of(limit) * (limit.quantity != "mean") for limit in case.limit]
+    limited = sum(max(math.ceil(share * structure.dofs), 1) for share in nodal)
     return replace(
         structure,
         **counts,  # type: ignore[arg-type]
         has_dirichlet_control=any(control.kind == "dirichlet" for control in controls),
-        has_bounds=case.model_copy(update={"limit": ()}).has_inequalities,
+        has_bounds=case.has_bounds,
+        has_zero_beta=any(case.beta_of(control) == 0 for control in controls),
+        has_limited_rates=any(limit.quantity == "rate" for limit in case.limit),
+        budgets=len(case.budget),
+        has_max_rate=any(control.max_rate for control in controls),
         limited=min(limited, structure.dofs),
         coverage=coverage,
         terminal_excess=terminal,
@@ -278,6 +295,8 @@ def structure_of(case: Case, domain: Domain) -> Structure:
         is_steady=case.time is None,
         is_linear=case.is_linear,
         varies=_varies(case),
+        lengths=len({s.length for s in case.time.stretches}) if case.time else 1,
+        is_periodic=bool(case.time and case.time.periodic),
         is_singular=_is_singular(case),
         has_forcing=_has_forcing(case),
         point_values=_point_values(case, domain),
@@ -301,6 +320,8 @@ def structure_of_matrices(model: Model) -> Structure:
         "matrices" if equation.suits_multigrid else "wave",
         is_steady=model.grid.is_steady,
         varies=equation.varies,
+        lengths=len(np.unique(model.grid.kinds)),
+        is_periodic=model.grid.is_periodic,
         nodal_controls=model.control_dofs,
         has_bounds=model.has_inequalities,
         coverage=1.0 * (is_distributed and len(terms) == 1),

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,12 +12,14 @@ from spacetime.kkt.ensemble import Ensemble
 from spacetime.kkt.problem import Problem
 from spacetime.kkt.record import Field, split
 from spacetime.stepping.newton_krylov import NewtonKrylov, Solved
+from spacetime.stepping.pseudo_time import relax
+from spacetime.stepping.shooting import close_period
 from spacetime.stepping.window import AdjointWindow, Window
 
 MOST_ITERATIONS = 60  # of Newton's method, for one step
 _MOST_IN_LANES = 12  # for a whole chunk, after which it goes step by step
 _SHORTEST_IN_LANES = 0.2  # the same for the length of a Newton step
-_NEAR_ROUNDING = 1e3
+_WITHIN_PERIOD = 1e-2  # of the tolerance, for each sweep of a periodic problem
 
 # From the number of one of this rank's chunks to values ``[own free dof, lane]``.
 ByChunk = Callable[[int], Array]
@@ -46,9 +49,8 @@ class March:
         ]
         varies = problem.state.varies or problem.forms is not None
         with partition.everyone.together():
-            self._solver = NewtonKrylov(
-                problem.state, partition.owned.start, len(self._turns) if varies else 1, varies
-            )
+            renewals = len(self._turns) if varies else 1
+            self._solver = NewtonKrylov(problem.state, partition.owned.start, renewals, varies)
 
     def _chunks(self, forward: bool, passed: Array, swept: Swept) -> Iterator[int | None]:
         """Each chunk in turn: its number on its own rank, and None on the others.
@@ -75,47 +77,61 @@ class March:
         swept.error, swept.applications = comm.sum([swept.error, done]).tolist()
         swept.iterations = int(comm.max(swept.iterations))
 
-    def _is_good(self, solved: Solved, rtol: float) -> bool:
-        return solved.error <= max(rtol, _NEAR_ROUNDING * self._solver.rounding)
-
     def _note(self, solved: Solved, swept: Swept) -> Array:
         swept.error += solved.error
         swept.iterations = max(swept.iterations, solved.iterations)
         return solved.x
+
+    def _step(self, window: Window, start: Array, is_near: bool, rtol: float, limit: int) -> Solved:
+        """One step by Newton's method if the start ``is_near``, and in pseudo-time if need be."""
+        solver = self._solver
+        if is_near or window.is_linear:
+            solver.renew()
+            solved = solver.solve(window, start, rtol, limit)
+            is_cut_short = limit < MOST_ITERATIONS
+            if solver.is_good(solved, rtol) or window.is_linear or is_cut_short:
+                return solved
+        return relax(solver, window, self._problem.state, start, rtol, limit)
 
     def _states(
         self,
         u: Array,
         chunk: int,
         earlier: Array,
-        guess: Array,
+        guess: Array | None,
         rtol: float,
         limit: int,
         swept: Swept,
     ) -> Array:
         problem = self._problem
+        is_steady = problem.model.grid.is_steady
+        is_near = guess is not None or not is_steady
+        guess = self._held(earlier, chunk) if guess is None else guess
         steps = problem.steps_of(chunk)
         b = problem.forces(u, chunk)
-        if len(steps) > 1:
+        if len(steps) > 1 and (is_near or problem.forms is None):
             window = Window(problem, u, steps, earlier, b)
-            solved = self._solver.solve(
-                window, guess, rtol, min(limit, _MOST_IN_LANES), _SHORTEST_IN_LANES
-            )
-            if self._is_good(solved, rtol):
+            most = min(limit, _MOST_IN_LANES)
+            solved = self._solver.solve(window, guess, rtol, most, _SHORTEST_IN_LANES)
+            if self._solver.is_good(solved, rtol):
                 return self._note(solved, swept)
         y = zeros(b.shape, np.float64)
         for lane in range(len(steps)):
-            start = (
-                earlier if len(steps) > 1 and not problem.model.grid.is_steady else guess[:, lane]
-            )
+            start = earlier if len(steps) > 1 and not is_steady else guess[:, lane]
             if swept.failed_step is None:
-                self._solver.renew()
                 window = Window(problem, u, steps[lane : lane + 1], earlier, b[:, [lane]])
-                solved = self._solver.solve(window, start[:, None].copy(), rtol / len(steps), limit)
+                goal = rtol / len(steps)
+                solved = self._step(window, start[:, None].copy(), is_near, goal, limit)
                 earlier = self._note(solved, swept)[:, 0]
-                swept.failed_step = None if self._is_good(solved, rtol) else steps[lane]
+                swept.failed_step = None if self._solver.is_good(solved, rtol) else steps[lane]
             y[:, lane] = earlier
         return y
+
+    def _held(self, state: Array, chunk: int) -> Array:
+        """One state in all steps of a chunk."""
+        values = np.repeat(state[:, None], self._problem.model.grid.lanes, axis=1)
+        clear_padding(values[None], len(self._problem.steps_of(chunk)))
+        return values
 
     def forward(
         self,
@@ -132,24 +148,59 @@ class March:
         if self._members:
             return self._each_sample(u, y, rtol, guess, limit)
         problem = self._problem
+        own_free = problem.model.equation.own_free
+        start = problem.initial_state(u)[own_free]
+        if not problem.model.grid.is_periodic:
+            return self._forward(u, y, start, rtol, guess, limit)
+        if guess:
+            for chunk in range(len(y)):
+                y[chunk] = guess(chunk)
+            start = problem.last_state(y)[own_free]
+        guesses = iter([guess and y.__getitem__])
+
+        def sweep(earlier: Array, goal: float) -> Swept:
+            return self._forward(u, y, earlier, goal, next(guesses, y.__getitem__), limit)
+
+        return self._periodic(sweep, start, problem.partition.comm.size - 1, rtol)
+
+    def _periodic(
+        self, sweep: Callable[[Array, float], Swept], start: Array, last_rank: int, rtol: float
+    ) -> Swept:
+        """Repeat a sweep, which leaves its end in the array that it starts from."""
+        state = self._problem.state
+        comm = self._problem.partition.comm
+        total = Swept()
+
+        def once(given: Array) -> Array | None:
+            passed = given.copy()
+            swept = sweep(passed, _WITHIN_PERIOD * rtol)
+            vars(total).update(vars(swept), applications=total.applications + swept.applications)
+            return comm.from_rank(last_rank, passed) if swept.failed_step is None else None
+
+        goal = max(rtol, 10 * self._solver.rounding)
+        error = close_period(once, start, state.error_weights(0), state.layout, goal)
+        total.error = max(total.error, error)
+        if total.failed_step is None and not self._solver.is_good(Solved(start, error, 0), rtol):
+            total.failed_step = state.grid.steps - 1
+        return total
+
+    def _forward(
+        self, u: Array, y: Field, earlier: Array, rtol: float, guess: ByChunk | None, limit: int
+    ) -> Swept:
+        problem = self._problem
         swept = Swept()
-        earlier = problem.initial_state(u)[problem.model.equation.own_free]
         for chunk in self._chunks(True, earlier, swept):
             with problem.partition.everyone.together():
                 if chunk is None:
                     continue
-                count = len(problem.steps_of(chunk))
-                if guess and swept.failed_step is None:
-                    values = guess(chunk)
-                else:
-                    values = np.repeat(earlier[:, None], problem.model.grid.lanes, axis=1)
-                    clear_padding(values[None], count)
                 if swept.failed_step is None:
-                    values = self._states(
-                        u, chunk, earlier, values, rtol / len(self._turns), limit, swept
-                    )
+                    given = guess(chunk) if guess else None
+                    goal = rtol / len(self._turns)
+                    values = self._states(u, chunk, earlier, given, goal, limit, swept)
+                else:
+                    values = self._held(earlier, chunk)
                 y[chunk] = values
-                earlier[:] = values[:, count - 1]
+                earlier[:] = values[:, len(problem.steps_of(chunk)) - 1]
         return swept
 
     def _each_sample(
@@ -181,7 +232,7 @@ class March:
         steps = problem.steps_of(chunk)
         window = AdjointWindow(problem, u, steps, earlier, b, y)
         solved = self._solver.solve(window, guess, rtol, _MOST_IN_LANES)
-        if self._is_good(solved, rtol):
+        if self._solver.is_good(solved, rtol):
             return self._note(solved, swept), window.pull(solved.x)
         q = zeros(b.shape, np.float64)
         pull = np.zeros(len(b))
@@ -198,13 +249,24 @@ class March:
     def backward(self, u: Array, y: Field, loads: ByChunk, q: Field, rtol: float) -> Swept:
         """Improve q to the solution of the transposed equations at (y, u), for some loads."""
         problem = self._problem
-        comm = problem.partition.comm
+        entering = problem.entering(y, u)
+        sweep = partial(self._backward, u, y, entering, loads, q)
+        if problem.model.grid.is_periodic:
+            return self._periodic(sweep, np.zeros_like(entering), 0, rtol)
+        return sweep(np.zeros_like(entering), rtol)
+
+    def _backward(
+        self,
+        u: Array,
+        y: Field,
+        entering: Array,
+        loads: ByChunk,
+        q: Field,
+        pull: Array,
+        rtol: float,
+    ) -> Swept:
+        problem = self._problem
         swept = Swept()
-        entering = problem.initial_state(u)[problem.model.equation.own_free]
-        last = y[len(y) - 1][:, len(problem.steps_of(len(y) - 1)) - 1].copy()
-        later = [(comm.rank + 1, last)] * (comm.rank + 1 < comm.size)
-        comm.exchange(later, [(comm.rank - 1, entering)] * (comm.rank > 0))
-        pull = np.zeros_like(entering)
         for chunk in self._chunks(False, pull, swept):
             with problem.partition.everyone.together():
                 if chunk is not None:

@@ -24,6 +24,7 @@ _SINGLE_GAIN = 1e-4  # the most that one cycle of GMRES in float32 is asked for
 _RESTART = 20
 _MOST_KRYLOV = 200
 _SLOW = 0.25  # a Newton step that leaves more of the error calls for a new preconditioner
+_NEAR_ROUNDING = 1e3
 _SHORTEST = 1e-4  # of a Newton step
 
 
@@ -73,8 +74,13 @@ class NewtonKrylov:
     def _dot(self, x: Array, y: Array) -> float:
         return float(self._layout.sum(vectors.dot(x, y, self._weights)))
 
-    def _norm(self, x: Array) -> float:
+    def norm(self, x: Array) -> float:
+        """That in which errors are measured."""
         return self._dot(x, x) ** 0.5
+
+    def is_good(self, solved: Solved, rtol: float) -> bool:
+        """Whether a tolerance is met, as far as rounding allows."""
+        return solved.error <= max(rtol, _NEAR_ROUNDING * self.rounding)
 
     def renew(self) -> None:
         """Build the next window's preconditioner anew."""
@@ -100,7 +106,7 @@ class NewtonKrylov:
         if not scale:
             return r, 0.0
         z = self._precondition(window, (r / scale).astype(self.dtype, copy=False))
-        size = self._norm(z)
+        size = self.norm(z)
         return z / size, scale * size if np.isfinite(size) else np.inf
 
     def _step(self, window: Equations, z: Array, forcing: float) -> Array:
@@ -133,7 +139,7 @@ class NewtonKrylov:
     ) -> Solved:
         r = window.residual(x)
         z, size = self._correction(window, r)
-        error = size / max(self._norm(x), size) if 0 < size < np.inf else size
+        error = size / max(self.norm(x), size) if 0 < size < np.inf else size
         gain = 1.0
         for iteration in range(limit):
             if error <= rtol or not np.isfinite(error):
@@ -152,12 +158,12 @@ class NewtonKrylov:
                 if left <= (1 - length / 4) * size:
                     break
                 length /= 2 if left < 4 * size else 8
-                if length < shortest or window.is_linear or error < 1e3 * self.rounding:
+                if length < shortest or window.is_linear or error < _NEAR_ROUNDING * self.rounding:
                     return Solved(x, error, iteration)
             x = trial
             gain = left / size
             # A preconditioner may underrate errors, by as much as it did the last one.
-            error = max(left, gain * self._norm(step)) / (self._norm(x) or 1.0)
+            error = max(left, gain * self.norm(step)) / (self.norm(x) or 1.0)
             size = left
             if (length < 1 or gain > _SLOW) and not window.is_linear and error > rtol:
                 self.renew()

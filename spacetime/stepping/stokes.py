@@ -50,7 +50,7 @@ class PressureSolver:
             identity = sp.identity(layout.count, format="csr")
             return BatchedSteps(StepMatrices([now * identity], [before * identity]), dtype)
 
-        inertia = equation.scales.capacity * state.grid.rate / s
+        inertia = equation.scales.capacity * state.grid.mean_rate / s
         theta = state.grid.theta
         self._inertial = in_time(inertia + shift / s**2 + flow.reaction / s, inertia)
         self._viscous = in_time(_VISCOUS_WEIGHT * theta / s, _VISCOUS_WEIGHT * (theta - 1) / s)

@@ -28,6 +28,8 @@ class Window:
         self._earlier = earlier
         self._b = b
         self._lanes = lane_steps(steps, b.shape[1])[0]
+        # An initial state is part of the right side.
+        self._has_earlier = steps.start > 0 or problem.model.grid.is_periodic
         self._values: list[Values] = []
         self._trajectory: Trajectory | None = None
 
@@ -63,17 +65,22 @@ class Window:
         """That of the states y, at which it linearises."""
         self.linearise(y)
         residual = self._b - self._linear(y)
-        if self.steps.start:
+        if self._has_earlier:
             residual[:, 0] += self._times_before(self._earlier)
         if self._forms:
             residual -= self._forms.value(self._values)
         return self._padded(residual)
 
+    def nonlinear_product(self, x: Array) -> Array:
+        """The derivative of the forms alone, times x."""
+        assert self._forms is not None
+        return self._forms.product(self._values, x)
+
     def product(self, x: Array) -> Array:
         """The derivative times x, in the precision of x."""
         image = self._linear(x)
         if self._forms:
-            image += self._forms.product(self._values, x)
+            image += self.nonlinear_product(x)
         return self._padded(image)
 
 
@@ -102,9 +109,39 @@ class AdjointWindow(Window):
 
     def pull(self, q: Array) -> Array:
         """What the adjoints add to the right side of the step before the window."""
-        if not self.steps.start:
+        if not self._has_earlier:
             return np.zeros(len(q))
         pull = self._times_before(q[:, 0].copy())
         if self._forms and self._forms.reads_earlier:
             pull -= self._forms.transposed_product(self._values, q)[1]
         return pull
+
+
+class RelaxedWindow:
+    """A single step with ``rate · M (y - anchor)`` added: one step in a pseudo-time."""
+
+    forward = True
+
+    def __init__(self, window: Window, state: StateOperator, anchor: Array, rate: float) -> None:
+        self.steps = window.steps
+        self.is_linear = window.is_linear
+        self._window = window
+        self._state = state
+        self._anchor = anchor
+        self._rate = rate
+
+    def _drag(self, x: Array) -> Array:
+        return self._rate * self._state.layout.multiply(self._state.mass, x)
+
+    def residual(self, y: Array) -> Array:
+        """That of the states y, at which it linearises."""
+        return self._window.residual(y) - self._drag(y - self._anchor)
+
+    def product(self, x: Array) -> Array:
+        """The derivative times x, in the precision of x."""
+        return self._window.product(x) + self._drag(x).astype(x.dtype)
+
+    def typical(self) -> tuple[StateOperator, range]:
+        """The linearised operator, as that of step 0."""
+        state, (step,) = self._window.typical()
+        return state.frozen(state.now(step) + self._rate * state.mass), range(1)

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from spacetime.arrays import Array
+from spacetime.arrays import Array, Matrix
 from spacetime.kernels.lanes import unpack
 from spacetime.kkt.blocks import Weighted
 from spacetime.kkt.problem import Problem
@@ -19,24 +19,43 @@ from spacetime.preconditioners.pivots import times
 from spacetime.preconditioners.unit_steps import unit_steps
 from spacetime.subspace.krylov_basis import KrylovBasis
 
-_KNOTS = 7  # steps whose matrices are projected, if they vary; the others are interpolated
+# Where the matrices vary, those of some steps are projected, and the others interpolated.
+_FEWEST_KNOTS = 7
+_KNOT_OPERATIONS = 4e9  # for all of them
+_CALL_OPERATIONS = 3e7  # what Python adds to each
+
+
+def _parts(now: Array, before: Array, theta: float, length: float) -> tuple[Array, Array]:
+    """The inertia and the stiffness in the two blocks of a step."""
+    stiffness = now - before
+    return length * (now - theta * stiffness), stiffness
 
 
 def _interpolated(
     problem: Problem, basis: KrylovBasis, operator: Callable[[int], StateOperator]
 ) -> Array:
-    """``[step, (now, before), mode, mode]``."""
+    """``[(inertia, stiffness), step, mode, mode]``."""
     partition = problem.partition
-    knots = np.unique(np.linspace(0, partition.steps - 1, _KNOTS).round().astype(int))
+    grid = problem.model.grid
+    each = _CALL_OPERATIONS + 4 * basis.modes.size * len(basis.modes)
+    count = max(int(_KNOT_OPERATIONS / each), _FEWEST_KNOTS)
+    knots = np.unique(np.linspace(0, partition.steps - 1, count).round().astype(int))
     known = np.zeros((len(knots), 2, len(basis.modes), len(basis.modes)))
     for own, step in zip(known, knots.tolist(), strict=True):
         if step in partition.owned:
             state = operator(step)
-            own[0] = basis.project(state.now(step))
-            own[1] = basis.project(state.before(max(step - 1, 0)))
+            blocks = basis.project(state.now(step)), basis.project(state.before(step - 1))
+            own[:] = _parts(*blocks, grid.theta, grid.lengths[step])
     partition.comm.add_up(known)
     shares = [np.interp(range(partition.steps), knots, unit) for unit in np.eye(len(knots))]
-    return np.tensordot(np.transpose(shares), known, 1)
+    return np.tensordot(np.transpose(shares), known, 1).swapaxes(0, 1)
+
+
+def _step(inertia: Array, stiffness: Array, theta: float, length: float) -> tuple[Array, Array]:
+    """The inverse of a step's matrix, and its transition. Vectors stand for diagonals."""
+    now = inertia / length + theta * stiffness
+    inverse = 1 / now if now.ndim == 1 else np.linalg.inv(now)
+    return inverse, times(inverse, now - stiffness)
 
 
 class Galerkin:
@@ -53,21 +72,23 @@ class Galerkin:
         self.basis = basis
         self.count = len(basis.modes)
         state = problem.state
-        steps = problem.partition.steps
+        grid = state.grid
         self.axes = tests = np.eye(self.count)
-        self.inverses: list[Array] = [np.ones(self.count)] * steps
-        is_constant = not (state.varies or problem.forms)
-        blocks = (
-            [basis.project(state.now(0)), basis.project(state.before(0))] if is_constant else []
-        )
-        if is_constant and (unit := unit_steps(blocks[0], blocks[1], state.symmetric)):
-            self.axes = unit.states
-            tests = unit.adjoints
-            self.transitions = [unit.entering] * steps
+        if state.equation.varies or problem.forms:
+            inertias, stiffnesses = _interpolated(problem, basis, operator)
+            listed = zip(inertias, stiffnesses, grid.lengths, strict=True)
+            steps = [_step(M, K, grid.theta, length) for M, K, length in listed]
         else:
-            now, before = _interpolated(problem, basis, operator).swapaxes(0, 1)
-            self.inverses = list(np.linalg.inv(now))
-            self.transitions = list(self.inverses @ before)
+            now, before = basis.projections
+            if unit := unit_steps(now, before, state.symmetric):
+                self.axes = unit.states
+                tests = unit.adjoints
+                before = unit.entering
+                now = np.ones(self.count) if before.ndim == 1 else np.eye(self.count)
+            M, K = _parts(now, before, grid.theta, basis.length)
+            kinds = {length: _step(M, K, grid.theta, length) for length in set(grid.lengths)}
+            steps = [kinds[length] for length in grid.lengths]
+        self.inverses, self.transitions = zip(*steps, strict=True)
         self.inputs = {
             c.part: tests.T @ (c.series[0].T @ basis.modes.T).T for c in problem.couplings
         }
@@ -81,9 +102,18 @@ class Galerkin:
         blocks = [block for block in self.problem.observations if isinstance(block, Weighted)]
         return [(self.axes.T @ self.basis.project(b.matrix) @ self.axes, b.weights) for b in blocks]
 
-    def rows(self, dofs: Array) -> Array:
-        """From the modes to some free dofs."""
-        return self.basis.modes[:, dofs].T @ self.axes
+    @cached_property
+    def _closing(self) -> Array:
+        """For periodic time: from the end of a run that starts at zero to the start that repeats."""
+        monodromy = np.eye(self.count)
+        for transition in self.transitions:
+            monodromy = times(transition, monodromy)
+        return np.linalg.inv(np.eye(self.count) - monodromy)
+
+    def rows(self, matrix: Matrix) -> Array:
+        """A matrix on the free dofs, as one on the modes."""
+        columns = np.unique(matrix.indices)
+        return matrix[:, columns] @ self.basis.modes[:, columns].T @ self.axes
 
     def expanded(self, a: Array, chunk: int) -> Array:
         """One chunk of a state on the mesh."""
@@ -103,21 +133,38 @@ class Galerkin:
         forces = np.zeros((len(partition.owned), self.count))
         for part, B in self.inputs.items():
             forces += part.by_row(u) @ B.T
-        a = on_all_steps(forces, partition)
-        earlier = np.zeros(self.count)
-        for k in range(partition.owned.stop):
-            a[k] = earlier = times(self.inverses[k], a[k]) + times(self.transitions[k], earlier)
+        forces = on_all_steps(forces, partition)
+        a = np.empty_like(forces)
+
+        def run(earlier: Array, steps: int) -> Array:
+            for k in range(steps):
+                driven = times(self.inverses[k], forces[k])
+                a[k] = earlier = driven + times(self.transitions[k], earlier)
+            return earlier
+
+        start = np.zeros(self.count)
+        if self.problem.model.grid.is_periodic:
+            start = self._closing @ run(start, partition.steps)
+        run(start, partition.owned.stop)
         return a[partition.owned.start : partition.owned.stop]
 
     def pull(self, loads: Array) -> Array:
         """The transpose of ``response``."""
         partition = self.problem.partition
-        q = on_all_steps(loads, partition)
-        later = np.zeros(self.count)
-        for k in reversed(range(partition.owned.start, partition.steps)):
-            total = q[k] + later
-            later = times(self.transitions[k].T, total)
-            q[k] = times(self.inverses[k].T, total)
+        loads = on_all_steps(loads, partition)
+        q = np.empty_like(loads)
+
+        def run(later: Array, first: int) -> Array:
+            for k in reversed(range(first, partition.steps)):
+                total = loads[k] + later
+                later = times(self.transitions[k].T, total)
+                q[k] = times(self.inverses[k].T, total)
+            return later
+
+        end = np.zeros(self.count)
+        if self.problem.model.grid.is_periodic:
+            end = run(end, 0) @ self._closing
+        run(end, partition.owned.start)
         pulled = np.zeros(self.problem.controls.size)
         for part, B in self.inputs.items():
             rows = q[partition.owned.start : partition.owned.stop] @ B

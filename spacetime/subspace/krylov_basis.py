@@ -52,19 +52,20 @@ class KrylovBasis:
     def __init__(
         self,
         state: StateOperator,
-        step: int,
+        length: float,
         sources: Matrix,
         forward: bool,
         most: int,
         partition: Partition,
     ) -> None:
-        """The space of an operator's ``step``, from the rows of ``sources``."""
+        """The space from the rows of ``sources``, for a frozen operator whose step has a length."""
         grid = state.grid
-        now = state.now(step)
-        stiffness = now - state.before(step)
+        self.length = length
+        self._matrices = now, before = state.now(0), state.before(0)
+        stiffness = now - before
         inertia = now - grid.theta * stiffness
-        self._matrices = [now, state.before(step)]
-        self._state = state.frozen(stiffness + inertia / np.sqrt(grid.steps))
+        pole = length / np.sqrt(grid.lengths.min() * grid.lengths.sum())
+        self._state = state.frozen(stiffness + pole * inertia)
         self._inertia = inertia if forward else inertia.T.tocsr()
         self._solver = NewtonKrylov(self._state, 0, 1, varies=False)
         self._partition = partition
@@ -73,7 +74,7 @@ class KrylovBasis:
         self._loads = sources.toarray()
         self._storage = np.empty((min(most, state.size), state.size))
         self.modes = self._storage[:0]
-        self._projections = np.zeros((2, 0, 0))
+        self.projections = np.zeros((2, 0, 0))  # of that step's ``now`` and ``before``
         self._shortfall = np.inf
 
     @property
@@ -106,24 +107,24 @@ class KrylovBasis:
         self.modes = self._storage[: old + len(block)]
         self.modes[old:] = block
         columns = np.ascontiguousarray(block.T)
-        grown = np.pad(self._projections, [(0, 0), (0, len(block)), (0, len(block))])
+        grown = np.pad(self.projections, [(0, 0), (0, len(block)), (0, len(block))])
         for projection, matrix in zip(grown, self._matrices, strict=True):
             projection[:, old:] = self.modes @ (matrix @ columns)
             is_same = self._state.symmetric
             projection[old:] = (
                 projection[:, old:] if is_same else self.modes @ (matrix.T @ columns)
             ).T
-        self._projections = grown
+        self.projections = grown
 
     def _share(self, count: int) -> float:
         """The share that the last modes have in the response to a pulse of each source."""
-        now, before = self._projections if self.is_forward else self._projections.swapaxes(1, 2)
+        now, before = self.projections if self.is_forward else self.projections.swapaxes(1, 2)
         inverse = np.linalg.inv(now)
         transition = inverse @ before
         response = inverse @ (self._sources @ self.modes.T).T
         squares = np.zeros_like(response)
         stride = 1
-        for step in range(self._partition.steps):
+        for step in range(round(self._state.grid.lengths.sum() / self.length)):
             if step == stride * _SAMPLED_STEPS // 10:
                 transition = transition @ transition
                 stride *= 2
@@ -159,9 +160,6 @@ class KrylovBasis:
 
     def project(self, matrix: Matrix) -> Array:
         """The Galerkin projection of a matrix on the free dofs."""
-        for known, projection in zip(self._matrices, self._projections, strict=True):
-            if matrix is known:
-                return projection
         (rows,) = np.nonzero(np.diff(matrix.indptr))
         if 2 * len(rows) < matrix.shape[0]:
             columns = np.unique(matrix.indices)

@@ -1,18 +1,19 @@
 """The inverse of a Galerkin problem's Hessian by the controls, by Riccati sweeps in time.
 
-It is exact but for readings between two steps, and for the rate cost of many controls.
+It is exact but for readings between two steps; for many controls, also but for all that couples
+their steps.
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from spacetime.arrays import Array
 from spacetime.kkt.control_inverse import RowInverse
 from spacetime.kkt.control_space import Part
 from spacetime.parallel.halo import on_all_steps
-from spacetime.preconditioners.pivots import Step, times
+from spacetime.preconditioners.pivots import SaddlePivot, Step, times
 from spacetime.preconditioners.riccati import RiccatiSolver
 from spacetime.subspace.galerkin import Galerkin
 
@@ -21,18 +22,33 @@ Inverse = Callable[[Array], Array]
 _ROW_ACCURACY = 0.1
 
 
-def _costs(galerkin: Galerkin, rows: Array, barrier: Array) -> Callable[[int], Array]:
-    """From any step to Q on the modes, with the weights ``barrier[own step, row]`` on some rows."""
+@dataclass(frozen=True)
+class Barrier:
+    """What the inequalities add to the Hessian."""
+
+    shift: Array  # the controls' diagonal, whose infinite entries hold them
+    links: Array | None  # the weights of the rules' rows
+    rows: Array  # from the modes to some limited values
+    is_rate: Array  # which of those are differenced in time
+    weights: Array  # [own step, row]
+
+
+def _gram(rows: Array, weights: Array) -> Array:
+    scaled = np.sqrt(weights)[:, None] * rows
+    return scaled.T @ scaled
+
+
+def _costs(galerkin: Galerkin, barrier: Barrier) -> Callable[[int], Array]:
+    """From any step to Q on the modes, with the limits on single steps."""
     partition = galerkin.problem.partition
-    weights = [barrier]
+    weights = [barrier.weights[:, ~barrier.is_rate]]
     for readings in galerkin.problem.readings:
         weights.append(readings.lumped.weights_on(partition.owned))
-    sampled = np.vstack([rows, *galerkin.sensors])
-    roots = np.sqrt(on_all_steps(np.hstack(weights), partition))
+    sampled = np.vstack([barrier.rows[~barrier.is_rate], *galerkin.sensors])
+    whole = on_all_steps(np.hstack(weights), partition)
 
     def cost(step: int) -> Array:
-        scaled = roots[step, :, None] * sampled
-        total = scaled.T @ scaled
+        total = _gram(sampled, whole[step])
         for Q, weight in galerkin.observations:
             total += weight[step] * Q
         return total
@@ -40,65 +56,120 @@ def _costs(galerkin: Galerkin, rows: Array, barrier: Array) -> Callable[[int], A
     return cost
 
 
-class _FewControls:
-    """The state of the recurrence is the modes and the last controls, so a rate cost is exact."""
+class _Stages:
+    """The costs of few controls in each step, and of their changes since the step before."""
 
-    def __init__(
-        self, galerkin: Galerkin, parts: list[Part], shift: Array, cost: Callable[[int], Array]
-    ) -> None:
+    def __init__(self, galerkin: Galerkin, parts: list[Part], barrier: Barrier) -> None:
+        problem = galerkin.problem
+        steps = problem.partition.steps
+        ends = np.cumsum([0, *(part.control.size for part in parts)])
+        places = {part: slice(*ends[k : k + 2]) for k, part in enumerate(parts)}
+        self.own, self.changes = np.zeros((2, steps, ends[-1], ends[-1]))
+        for part, place in places.items():
+            control = part.control
+            self.own[:, place, place] = np.multiply.outer(part.weights, control.hessian.toarray())
+            self.changes[:, place, place] = np.multiply.outer(
+                part.rate_weights, control.mass.toarray()
+            )
+        for rule, weights in problem.rules.on_all_steps(barrier.links):
+            row = np.zeros(ends[-1])
+            for part, B in rule.parts:
+                if rule.constraint.over == "rate":
+                    entries = np.arange(ends[-1])[places[part]]
+                    self.changes[:, entries, entries] += weights
+                elif part in places:
+                    row[places[part]] = B.toarray()[0]
+            if rule.constraint.over == "step":
+                self.own += weights[:, :, None] * np.outer(row, row)
+
+
+class _FewControls:
+    """The state z of the recurrence is the modes and the last controls, so that rates are exact.
+
+    ``z[k] = F z[k - 1] + G u[k]``, where F is the transition of the modes alone.
+    """
+
+    def __init__(self, galerkin: Galerkin, parts: list[Part], barrier: Barrier) -> None:
         self._galerkin = galerkin
         self._parts = parts
         count = galerkin.count
-        shifts = self._gathered(shift)
+        shifts = self._gathered(barrier.shift)
         steps, size = shifts.shape
+        is_periodic = galerkin.problem.model.grid.is_periodic
         B = np.hstack([galerkin.inputs[part] for part in parts])
-        R = scipy.linalg.block_diag(*(part.control.hessian.toarray() for part in parts))
-        rate = scipy.linalg.block_diag(*(p.rate_weight * p.control.mass.toarray() for p in parts))
-        weights = np.repeat(
-            [part.weights for part in parts], [p.control.size for p in parts], axis=0
-        )
+        cost = _costs(galerkin, barrier)
+        stages = _Stages(galerkin, parts, barrier)
+        rates = on_all_steps(barrier.weights[:, barrier.is_rate], galerkin.problem.partition)
         self._factors: list[tuple[Array, Array, Array]] = []
-        W = np.zeros((count + size, count + size))
+        W, reach = np.zeros((2, count + size, count + size))
+        to_end = np.eye(len(W))
         for k in reversed(range(steps)):
             is_free = np.isfinite(shifts[k])
             W[:count, :count] += cost(k)
-            W[count:, count:] += weights[:, k] * R + ((k > 0) + (k < steps - 1)) * rate
-            W[count:, count:] += np.diag(np.where(is_free, shifts[k], 0))
+            W[count:, count:] += stages.own[k] + np.diag(np.where(is_free, shifts[k], 0))
+            C = stages.changes[k]
             G = np.vstack([times(galerkin.inverses[k], B), np.eye(size)]) * is_free
             T = W @ G
-            transition = galerkin.transitions[k].T
-            L = np.hstack([times(transition, T[:count]).T, -rate * is_free[:, None]])
-            inverse = _inverse(G.T @ T + np.diag(1.0 * ~is_free)) * is_free
+            earlier = self._carried(k, self._carried(k, W).T)
+            earlier[count:, count:] += C
+            L = self._carried(k, T).T
+            L[:, count:] -= is_free[:, None] * C
+            H = G.T @ T + np.outer(is_free, is_free) * C + np.diag(1.0 * ~is_free)
+            if rates.shape[1]:
+                rows = np.sqrt(rates[k])[:, None] * barrier.rows[barrier.is_rate]
+                by_state = times(galerkin.transitions[k].T, rows.T).T - rows
+                by_control = rows @ G[:count]
+                earlier[:count, :count] += by_state.T @ by_state
+                L[:, :count] += by_control.T @ by_state
+                H += by_control.T @ by_control
+            inverse = _inverse(H) * is_free
             K = inverse @ L
-            carried = times(transition, times(transition, W[:count, :count]).T)
-            W = -L.T @ K
-            W[:count, :count] += carried
+            W = earlier - L.T @ K
             W = (W + W.T) / 2
             self._factors.append((G, inverse, K))
+            if is_periodic:
+                moved = to_end @ G
+                reach += moved @ inverse @ moved.T
+                to_end = self._carried(k, to_end.T).T - moved @ K
         self._factors.reverse()
+        self._closing = None
+        if is_periodic:  # the start equals the end, and its slope is the load on the end
+            gap = np.eye(len(W)) - to_end
+            self._closing = SaddlePivot(W, reach, gap)
+
+    def _carried(self, step: int, values: Array) -> Array:
+        """Fᵀ times a vector, or columns."""
+        count = self._galerkin.count
+        carried = np.zeros_like(values)
+        carried[:count] = times(self._galerkin.transitions[step].T, values[:count])
+        return carried
 
     def _gathered(self, u: Array) -> Array:
         own = np.hstack([part.by_row(u) for part in self._parts])
         return on_all_steps(own, self._galerkin.problem.partition)
 
-    def __call__(self, loads: Array) -> Array:
+    def _sweeps(self, loads: Array, x: Array, p: Array) -> tuple[Array, Array, Array]:
+        """For a start x and a load p on the end: the controls, the end, and the start's load."""
         transitions = self._galerkin.transitions
         count = self._galerkin.count
-        u = self._gathered(loads)
-        p = np.zeros(count + u.shape[1])
+        u = np.empty_like(loads)
         for k in reversed(range(len(u))):
             G, inverse, K = self._factors[k]
-            pull = u[k] + p @ G
+            pull = loads[k] + p @ G
             u[k] = inverse @ pull
-            carried = times(transitions[k].T, p[:count])
-            p = -pull @ K
-            p[:count] += carried
-        x = np.zeros_like(p)
+            p = self._carried(k, p) - pull @ K
         for k, (G, _, K) in enumerate(self._factors):
             u[k] -= K @ x
             carried = times(transitions[k], x[:count])
             x = G @ u[k]
             x[:count] += carried
+        return u, x, p
+
+    def __call__(self, loads: Array) -> Array:
+        given = self._gathered(loads)
+        u, end, pull = self._sweeps(given, *np.zeros((2, self._galerkin.count + given.shape[1])))
+        if self._closing:
+            u = self._sweeps(given, *self._closing.solve(pull, end))[0]
         solved = np.zeros_like(loads)
         ends = np.cumsum([part.control.size for part in self._parts])
         for part, own in zip(self._parts, np.split(u, ends, axis=1), strict=False):
@@ -114,18 +185,17 @@ def _inverse(matrix: Array) -> Array:
 class _ManyControls:
     """The controls are eliminated in each step, which leaves a system for states and adjoints."""
 
-    def __init__(
-        self, galerkin: Galerkin, parts: list[Part], shift: Array, cost: Callable[[int], Array]
-    ) -> None:
+    def __init__(self, galerkin: Galerkin, parts: list[Part], barrier: Barrier) -> None:
         self._galerkin = galerkin
+        cost = _costs(galerkin, barrier)
         partition = galerkin.problem.partition
         owned = partition.owned
         self._inverses = {}
         gains = np.zeros((len(owned), galerkin.count, galerkin.count))
         for part in parts:
             # The geometric mean of what the rate adds to the slowest change and to the fastest.
-            rate = 2 * part.rate_weight / partition.steps * part.control.mass.diagonal()
-            own = part.by_row(shift) + rate
+            rate = 2 * part.rate_weights.mean() / partition.steps * part.control.mass.diagonal()
+            own = part.by_row(barrier.shift) + rate
             own = own[:1] if (own == own[0]).all() and np.ptp(part.weights) == 0 else own
             inverse = self._inverses[part] = RowInverse(part, owned, own, _ROW_ACCURACY)
             B = galerkin.inputs[part]
@@ -173,21 +243,18 @@ def _bordered(inner: Inverse, hessian: Inverse, entries: Array, galerkin: Galerk
     return lambda loads: inner(loads) + schur @ products(loads) @ directions
 
 
-def regulator(
-    galerkin: Galerkin, shift: Array, rows: Array, barrier: Array, hessian: Inverse
-) -> Inverse:
-    """About the inverse of ``hessian``. Collective.
-
-    That has the diagonal ``shift``, whose infinite entries hold their controls, and the weights
-    ``barrier[own step, row]`` on some ``rows`` of the modes.
-    """
+def regulator(galerkin: Galerkin, barrier: Barrier, hessian: Inverse) -> Inverse:
+    """About the inverse of ``hessian``, which includes the barrier. Collective."""
     controls = galerkin.problem.controls
+    rules = galerkin.problem.rules
     parts = [part for part in controls.parts if not part.control.is_static]
     inverse: Inverse = np.zeros_like
     if parts:
-        is_few = sum(part.control.size for part in parts) <= galerkin.count
-        kind = _FewControls if is_few else _ManyControls
-        inverse = kind(galerkin, parts, shift, _costs(galerkin, rows, barrier))
+        size = sum(part.control.size for part in parts)
+        is_few = size <= galerkin.count or galerkin.basis.is_forward
+        inverse = (_FewControls if is_few else _ManyControls)(galerkin, parts, barrier)
+    if barrier.links is not None:
+        inverse = rules.stiffened(inverse, barrier.links, rules.over("run"), is_local=False)
     is_static = controls.vector(lambda part: part.control.is_static) > 0
-    (entries,) = np.nonzero(is_static & np.isfinite(shift))
+    (entries,) = np.nonzero(is_static & np.isfinite(barrier.shift))
     return _bordered(inverse, hessian, entries, galerkin) if len(entries) else inverse

@@ -17,8 +17,8 @@ def amplitude_loads(space, entry):
 
 
 class Control:
-    def __init__(self, space, grid, entry, beta, fixed):
-        """`fixed` marks the dofs to which a boundary entry gives a Dirichlet value."""
+    def __init__(self, space, grid, entry, beta, equation):
+        fixed = equation.fixed
         self.space = space
         self.kind = entry.get("kind", "distributed")
         if self.kind == "amplitude":
@@ -51,20 +51,31 @@ class Control:
             return space.evaluate.number(entry.get(key, default))
 
         reference = self._values(entry.get("reference", 0))
-        change = sp.kron(np.diff(rows, axis=0), identity, "csr")
-        rate = sp.kron(sp.identity(count - 1), price("rate_cost") / grid.tau * mass)
+        # `change @ u - start` has the change in each step, and `linked` says where that counts.
+        before = rows[-1:] * grid.periodic
+        self.change = change = sp.kron(np.diff(rows, axis=0, prepend=before), identity, "csr")
+        self.start = np.zeros((count, self.width))
+        self.start[0] = self._values(entry.get("before", 0))[0]
+        self.linked = np.r_[grid.periodic or "before" in entry, np.ones(count - 1, bool)]
+        rate = sp.kron(sp.diags(self.linked / grid.lengths[:count]), price("rate_cost") * mass)
+        self.totals = np.ravel(mass.sum(axis=0))
+        prices = self._values(entry.get("price", 0)) * grid.lengths[:count, None] * self.totals
+        self.prices = self.repeat.T @ prices.ravel()
+        self.max_rate = self._values(entry.get("max_rate", "1e999"))
         self.costs = [
             Square(self.repeat, reference.ravel(), sp.kron(weights, price("beta", beta) * mass)),
             Square(self.repeat, 0, sp.kron(weights, price("gradient_cost") * stiffness)),
-            Square(change, 0, rate),
+            Square(change, self.start.ravel(), rate),
         ]
 
         lower = self._values(entry.get("lower", "-1e999"))
         upper = self._values(entry.get("upper", "1e999"))
         if self.kind == "dirichlet":
-            lower[:, fixed[self.dofs]] = 0
-            upper[:, fixed[self.dofs]] = 0
-            reference = np.where(fixed[self.dofs], 0, reference)
+            walls = np.array([equation.dirichlet_values(t)[self.dofs] for t in self.times])
+            lower, upper, reference = (
+                np.where(fixed[self.dofs], walls, values) for values in (lower, upper, reference)
+            )
+            self.action = self.action @ sp.diags(1.0 * ~fixed[self.dofs])
         self.uncontrolled = reference[: rows.shape[1]].ravel()
         self.lower = lower.max(axis=0) if entry.get("constant") else lower.ravel()
         self.upper = upper.min(axis=0) if entry.get("constant") else upper.ravel()

@@ -14,12 +14,18 @@ class Grid:
         if table.get("scheme", "backward-euler") != "backward-euler":
             raise NotImplementedError("only backward Euler")
         self.steady = not table
-        self.steps = table.get("steps", 1)
-        self.tau = evaluate.number(table.get("end", 1)) / self.steps
-        self.times = np.arange(self.steps + 1) * (0.0 if self.steady else self.tau)
-        self.weights = np.full(self.steps, self.tau)
+        self.periodic = table.get("periodic", False)
+        ends = [
+            0.0,
+            *map(evaluate.number, np.ravel(table.get("times", table.get("end", 1))).tolist()),
+        ]
+        counts = np.broadcast_to(table.get("steps", 1), len(ends) - 1)
+        self.lengths = np.repeat(np.diff(ends) / counts, counts)
+        self.steps = len(self.lengths)
+        self.times = np.r_[0, np.cumsum(self.lengths)] * (not self.steady)
+        self.weights = self.lengths.copy()
         if table.get("weights") == "trapezoid":
-            self.weights[[0, -1]] = self.tau / 2
+            self.weights[[0, -1]] /= 2
 
 
 @dataclass

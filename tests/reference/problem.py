@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
+from reference.constraints import constrained_minimum, has_constraints
 from reference.controls import Control
 from reference.equation import Equation
 from reference.expressions import listed
@@ -39,7 +40,7 @@ class Problem:
         self.walls = np.concatenate([np.zeros(0, int), *walls])
         self.equation = Equation(space, case, self.walls)
         beta = case.get("objective", {}).get("beta", 0)
-        self.controls = [Control(space, grid, e, beta, self.equation.fixed) for e in entries]
+        self.controls = [Control(space, grid, e, beta, self.equation) for e in entries]
         self.names = [f"control_{e['name']}" for e in entries] if entries[1:] else ["control"]
         self.terms = terms(space, grid, case, Path(folder))
         self.initial = space.interpolate(case["problem"].get("initial", 0), 0.0)
@@ -65,10 +66,13 @@ class Problem:
         blocks[0, 0] = sp.identity(self.space.size)
         loads = [self.initial]
         for k, t in enumerate(grid.times[1:], 1):
-            inertia = free @ equation.capacity(t) * (0 if grid.steady else 1 / grid.tau)
+            inertia = free @ equation.capacity(t) * (0 if grid.steady else 1 / grid.lengths[k - 1])
             blocks[k, k] = inertia + free @ equation.stiffness(t) + fixed
             blocks[k, k - 1] = -inertia
             loads.append(free @ equation.load(t) + equation.dirichlet_values(t))
+        if grid.periodic:
+            blocks[0, grid.steps] = -sp.identity(self.space.size)
+            loads[0] = 0 * self.initial
         later = sp.eye(grid.steps + 1, grid.steps, -1)
         row = [sp.bmat(blocks), sp.kron(later, free @ self.divergence.T, "csr")]
         for control in self.controls:
@@ -125,6 +129,8 @@ class Problem:
                 sum((square.gradient(part) for square in own), 0 * part)
                 for own, part in zip(squares, self.split(x), strict=True)
             ]
+            for part, control in zip(gradient[2:], self.controls, strict=True):
+                part += control.prices
             residual, jacobian, curvature = self.nonlinear_equations(x, multiplier)
             step, multiplier = minimise(
                 hessian + curvature,
@@ -147,7 +153,7 @@ class Problem:
         fields = {"state": Field(states[int(self.grid.steady) :], self.space.points.T)}
         cost = 0.0
         for name, control, u in zip(self.names, self.controls, unknowns, strict=True):
-            cost += sum(square.value(u) for square in control.costs)
+            cost += sum(square.value(u) for square in control.costs) + control.prices @ u
             shape = [] if control.points is None else components
             values = (control.repeat @ u).reshape(len(control.times), -1, *shape)
             fields[name] = Field(values, control.points)
@@ -157,6 +163,8 @@ class Problem:
 def solve(case, folder=".", simplices=None):
     """The optimum of a case mapping. `simplices`, points and cells, stand in for its box."""
     problem = Problem(case, folder, simplices)
+    if has_constraints(case):
+        return problem.solution(constrained_minimum(problem, case))
     lower = [control.lower for control in problem.controls]
     upper = [control.upper for control in problem.controls]
     return problem.newton(lower, upper, hold_flux=len(problem.walls) > 0)

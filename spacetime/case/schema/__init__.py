@@ -6,7 +6,7 @@ from spacetime.case.schema.control import Control
 from spacetime.case.schema.data import Data, SteadyTarget, StoredData
 from spacetime.case.schema.estimate import Estimate
 from spacetime.case.schema.grids import MeshTable, Time
-from spacetime.case.schema.limit import Limit
+from spacetime.case.schema.limit import Budget, Limit
 from spacetime.case.schema.objective import Objective, Term
 from spacetime.case.schema.problem import Material, Problem
 from spacetime.case.schema.series import SeriesTable
@@ -19,6 +19,7 @@ __all__ = [
     "ZERO",
     "Boundaries",
     "Boundary",
+    "Budget",
     "Case",
     "CheckpointTable",
     "Control",

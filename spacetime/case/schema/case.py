@@ -10,7 +10,7 @@ from spacetime.case.schema.boundary import Boundaries
 from spacetime.case.schema.control import Control, Controls
 from spacetime.case.schema.estimate import Estimate
 from spacetime.case.schema.grids import MeshTable, Time
-from spacetime.case.schema.limit import Limit
+from spacetime.case.schema.limit import Budget, Limit
 from spacetime.case.schema.objective import FLOW_QUANTITIES, Objective, Term
 from spacetime.case.schema.problem import Material, Problem
 from spacetime.case.schema.series import SeriesTable
@@ -46,6 +46,7 @@ class Case(Table):
     term: Annotated[tuple[Term, ...], ONE_OR_MANY] = ()
     control: Controls = EMPTY
     limit: Annotated[tuple[Limit, ...], ONE_OR_MANY] = ()
+    budget: Annotated[tuple[Budget, ...], ONE_OR_MANY] = ()
     estimate: Estimate | None = None
     exact: Exact = EMPTY
     solver: Solver = EMPTY
@@ -61,7 +62,7 @@ class Case(Table):
     @property
     def steps(self) -> int:
         """The number of time steps. A steady problem has one."""
-        return self.time.steps if self.time else 1
+        return self.time.count if self.time else 1
 
     @property
     def terms(self) -> dict[str, Term]:
@@ -96,13 +97,26 @@ class Case(Table):
         return self.problem.is_linear and self.estimate is None
 
     @property
-    def has_inequalities(self) -> bool:
-        """Whether there are bounds, limits or sparsity."""
-        is_bounded = any(c.is_bounded or c.sparsity for c in self.controls.values())
+    def has_bounds(self) -> bool:
+        """Whether any unknown has bounds or sparsity."""
         estimate = self.estimate
-        return (
-            is_bounded or bool(self.limit) or bool(estimate and (estimate.lower or estimate.upper))
-        )
+        is_bounded = any(c.is_bounded or c.sparsity for c in self.controls.values())
+        return is_bounded or bool(estimate and (estimate.lower or estimate.upper))
+
+    @property
+    def has_inequalities(self) -> bool:
+        """Whether there are bounds, sparsity, limits, budgets or limits on rates."""
+        has_rates = any(control.max_rate for control in self.controls.values())
+        return self.has_bounds or bool(self.limit or self.budget) or has_rates
+
+    def budgeted(self, budget: Budget) -> list[str]:
+        """The keys of the controls that a budget counts."""
+        names = budget.control and {name.strip().casefold() for name in budget.control}
+        return [
+            key
+            for key, control in self.controls.items()
+            if not names or (control.name or "control").casefold() in names
+        ]
 
     @property
     def optimizer(self) -> str | None:
@@ -127,10 +141,16 @@ class Case(Table):
         """Raise ``InputError`` unless there is a term to minimise and every unknown has a β."""
         if not self.terms:
             raise InputError("objective: is required")
+        for key, control in self.controls.items():
+            if self.beta_of(control) == 0 and not (control.lower and control.upper):
+                owner = "objective" if control.beta is None else key
+                raise InputError(f"{owner}.beta: may be 0 only if {key} has lower and upper")
         if self.objective is not None and self.objective.beta is not None:
+            if self.estimate is not None and not self.objective.beta:
+                raise InputError("objective.beta: must be positive for an [estimate]")
             return
         if self.objective is not None and self.objective.rms is not None:
-            if self.estimate is None and all(c.beta for c in self.controls.values()):
+            if self.estimate is None and all(c.beta is not None for c in self.controls.values()):
                 raise InputError("objective.rms: has no beta to find: each control has its own")
             return
         if self.estimate is not None:
@@ -167,7 +187,9 @@ class Case(Table):
                     f"{key}.quantity",
                     f'"{term.quantity}" needs equation = "stokes" or "navier-stokes"',
                 )
-        if terms and not any(term.weight or term.terminal_weight for term in terms.values()):
+        is_observed = any(term.weight or term.terminal_weight for term in terms.values())
+        has_aim = self.limit or self.budget or any(c.price for c in self.controls.values())
+        if terms and not (is_observed or has_aim):
             raise KeyFault(
                 f"{next(iter(terms))}.weight", "is 0 and so is terminal_weight: nothing is observed"
             )
@@ -175,13 +197,33 @@ class Case(Table):
 
     @model_validator(mode="after")
     def _controls_suit_time(self) -> Self:
-        if self.time is not None:
-            return self
+        is_periodic = self.time and self.time.periodic
         for key, control in self.controls.items():
-            if control.kind == "initial":
+            if control.kind == "initial" and not self.time:
                 raise KeyFault(f"{key}.kind", '"initial" needs a [time] table')
-            if control.rate_cost:
-                raise KeyFault(f"{key}.rate_cost", "needs a [time] table")
+            if control.kind == "initial" and is_periodic:
+                raise KeyFault(f"{key}.kind", "with time.periodic there is no initial state to set")
+            if control.before and is_periodic:
+                raise KeyFault(f"{key}.before", "with time.periodic, the last step comes before")
+            for name in ("rate_cost", "max_rate", "before"):
+                if getattr(control, name) and not self.time:
+                    raise KeyFault(f"{key}.{name}", "needs a [time] table")
+        for key, limit in numbered("limit", self.limit).items():
+            if limit.quantity == "rate" and not self.time:
+                raise KeyFault(f"{key}.quantity", '"rate" needs a [time] table')
+        return self
+
+    @model_validator(mode="after")
+    def _budgets_name_controls(self) -> Self:
+        known = [control.name or "control" for control in self.controls.values()]
+        for key, budget in numbered("budget", self.budget).items():
+            for name in budget.control or ():
+                if name.strip().casefold() not in map(str.casefold, known):
+                    raise KeyFault(
+                        f"{key}.control", f"no control is '{name}'; there are: {', '.join(known)}"
+                    )
+            if not known:
+                raise KeyFault(key, "needs a control")
         return self
 
     @model_validator(mode="after")
@@ -214,7 +256,7 @@ class Case(Table):
             if control.sparsity:
                 raise KeyFault(f"{key}.sparsity", f"{method} does not support sparsity")
         if self.has_inequalities:
-            key = "limit" if self.limit else "estimate"
+            key = next((k for k in ("limit", "budget", "estimate") if getattr(self, k)), "control")
             raise KeyFault(key, f"{method} does not support limits or bounds")
         if self.solver.space_ranks > 1:
             raise KeyFault("solver.space_ranks", f"{method} does not support ranks in space")

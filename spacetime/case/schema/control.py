@@ -21,7 +21,6 @@ from spacetime.case.values import (
     Bound,
     Components,
     NotNegative,
-    Positive,
     Selectors,
 )
 
@@ -62,13 +61,17 @@ class Control(Table):
     regions: Annotated[tuple[Selectors, ...], ONE_OR_MANY, Field(min_length=1)] | None = None
     surfaces: Annotated[tuple[Selectors, ...], ONE_OR_MANY, Field(min_length=1)] | None = None
     constant: bool = False
-    beta: Positive | None = None
+    names: Annotated[tuple[Annotated[str, PlainValidator(_name)], ...], ONE_OR_MANY] | None = None
+    beta: NotNegative | None = None
     reference: Components = ZERO
     gradient_cost: NotNegative = 0.0
     rate_cost: NotNegative = 0.0
     sparsity: NotNegative = 0.0
     lower: Bound | None = None
     upper: Bound | None = None
+    price: Components | None = None
+    max_rate: Bound | None = None
+    before: Components | None = None
 
     @property
     def is_bounded(self) -> bool:
@@ -94,6 +97,8 @@ class Control(Table):
 
     @model_validator(mode="after")
     def _keys_suit_amplitudes(self) -> Self:
+        if self.names and len(self.names) != self.amplitude_count:
+            raise KeyFault("names", f"needs one for each of {self.amplitude_count} amplitude(s)")
         if self.kind != "amplitude":
             return self
         if not self.amplitude_count:
@@ -104,7 +109,8 @@ class Control(Table):
             raise KeyFault("shapes", "a shape cannot depend on t")
         if self.gradient_cost:
             raise KeyFault("gradient_cost", "an amplitude has no gradient in space")
-        for key, what in (("reference", "reference"), ("lower", "bound"), ("upper", "bound")):
+        for key in ("reference", "lower", "upper", "price", "max_rate", "before"):
+            what = {"lower": "bound", "upper": "bound", "before": "value"}.get(key, key)
             if self._variables(key) - {"t"}:
                 raise KeyFault(key, f"the {what} of an amplitude can depend only on t")
         return self
@@ -116,8 +122,9 @@ class Control(Table):
         if self.kind != "initial" and not self.constant:
             return self
         what = "a constant control" if self.constant else "an initial control"
-        if self.rate_cost:
-            raise KeyFault("rate_cost", f"{what} has no rate of change")
+        for key in ("rate_cost", "max_rate", "before"):
+            if getattr(self, key):
+                raise KeyFault(key, f"{what} has no rate of change")
         for key in ("reference", "lower", "upper"):
             if "t" in self._variables(key):
                 raise KeyFault(key, f"cannot depend on t for {what}")

@@ -1,6 +1,7 @@
 """``[mesh]`` and ``[time]``: the grids in space and in time."""
 
-from typing import Annotated, Literal, Self
+from itertools import pairwise
+from typing import Annotated, Literal, NamedTuple, Self
 
 from pydantic import Field, model_validator
 
@@ -13,10 +14,13 @@ from spacetime.case.values import (
     Positive,
     Real,
     Whole,
+    as_list,
+    one_or_list,
 )
 
 # Even one interval, halved this often, has a billion cells.
 MAX_REFINEMENTS = 30
+_SAME_LENGTH = 1e-9  # relative; typed times give equal steps only to rounding
 
 
 class MeshTable(Table):
@@ -57,15 +61,71 @@ class MeshTable(Table):
         return self
 
 
-class Time(Table):
-    """Equal steps from 0 to ``end``, the time-stepping scheme, and the objective's quadrature."""
+class Stretch(NamedTuple):
+    """Some equal steps."""
 
-    end: Positive
-    steps: Count
+    start: float
+    end: float
+    steps: int
+
+    @property
+    def length(self) -> float:
+        """That of each step."""
+        return (self.end - self.start) / self.steps
+
+
+class Time(Table):
+    """The steps from t = 0, the time-stepping scheme, and the objective's quadrature."""
+
+    end: Annotated[float | tuple[float, ...], *one_or_list(Positive)] | None = None
+    steps: Annotated[int | tuple[int, ...], *one_or_list(Count)] | None = None
+    times: Annotated[tuple[Positive, ...], ONE_OR_MANY, Field(min_length=1)] | None = None
+    periodic: bool = False
     weights: Annotated[Literal["rectangle", "trapezoid"], ANY_LETTER_CASE] = "rectangle"
     scheme: Annotated[Literal["backward-euler", "crank-nicolson"], ANY_LETTER_CASE] = (
         "backward-euler"
     )
+
+    def _given(self) -> list[Stretch]:
+        ends = self.times or as_list(self.end)
+        counts = [1] * len(ends) if self.times else as_list(self.steps)
+        return [Stretch(*span, n) for span, n in zip(pairwise([0.0, *ends]), counts, strict=True)]
+
+    @property
+    def stretches(self) -> list[Stretch]:
+        """The longest runs of equal steps."""
+        joined: list[Stretch] = []
+        for stretch in self._given():
+            if joined and abs(stretch.length / joined[-1].length - 1) <= _SAME_LENGTH:
+                last = joined.pop()
+                stretch = Stretch(last.start, stretch.end, last.steps + stretch.steps)
+            joined.append(stretch)
+        return joined
+
+    @property
+    def duration(self) -> float:
+        """The end of the last step."""
+        return (self.times or as_list(self.end))[-1]
+
+    @property
+    def count(self) -> int:
+        """The number of all steps."""
+        return len(self.times) if self.times else sum(as_list(self.steps))
+
+    @model_validator(mode="after")
+    def _gives_rising_times(self) -> Self:
+        for key in ("end", "steps"):
+            if self.times and getattr(self, key) is not None:
+                raise KeyFault("times", f"takes the place of end and steps; remove {key}")
+            if not self.times and getattr(self, key) is None:
+                raise KeyFault(key, "is required")
+        if len(as_list(self.end)) != len(as_list(self.steps)):
+            raise KeyFault("steps", f"needs {len(as_list(self.end))} number(s), as time.end has")
+        for stretch in self._given():
+            if stretch.end <= stretch.start:
+                key = "times" if self.times else "end"
+                raise KeyFault(key, f"must rise, but {stretch.end:g} follows {stretch.start:g}")
+        return self
 
     @model_validator(mode="after")
     def _weights_suit_scheme(self) -> Self:

@@ -57,7 +57,7 @@ class Term(Table):
 class Objective(Term):
     """The first term, and the β of each control that has none of its own."""
 
-    beta: Positive | None = None
+    beta: NotNegative | None = None
     rms: Positive | None = None
 
     @model_validator(mode="after")

@@ -25,8 +25,25 @@ def _net_flux(equation: Equation, dofs: Array) -> tuple[Array, NodalData]:
     return inflows[dofs] * np.isin(dofs, equation.imposed), wanted
 
 
+def _pinned(control: Control, equation: Equation, dofs: Array) -> Control:
+    _, own, among_fixed = np.intersect1d(dofs, equation.fixed, return_indices=True)
+    fixed_values = equation.fixed_values
+    if not len(own):
+        return control
+
+    def values(times: Array) -> Array:
+        whole = np.zeros((len(dofs), len(times)))
+        whole[own] = fixed_values(times)[among_fixed] if fixed_values else 0
+        return whole
+
+    return replace(control, pinned=np.isin(dofs, equation.fixed), pinned_values=values)
+
+
 def build(request: Request) -> Control:
-    """The control of one table. Nodes that another Dirichlet facet has are pinned to zero."""
+    """The control of one table. Nodes that a Dirichlet wall has keep its value, in the costs too.
+
+    A node that an earlier control sets has no effect here, and takes the value that costs least.
+    """
     equation = request.equation
     mesh = request.setting.mesh
     grid = request.setting.grid
@@ -44,10 +61,10 @@ def build(request: Request) -> Control:
         )
     factors = equation.constraint.diagonal()[dofs] * acts
     coupling = sp.csr_matrix((factors, (dofs, np.arange(len(dofs)))), (equation.size, len(dofs)))
-    control = replace(control, make_coupling=lambda: coupling, pinned=None if acts.all() else ~acts)
+    control = _pinned(replace(control, make_coupling=lambda: coupling), equation, dofs)
     if not control.is_static:  # a value holds at the end of a step, whatever the scheme
         times = grid.state_times(np.arange(grid.steps))
-        control = replace(control, times=times, weights=grid.tau * grid.state_weights)
+        control = replace(control, times=times, weights=grid.state_weights)
     if equation.flow and equation.flow.enclosed:
         inflows, wanted = _net_flux(equation, dofs)
         # The first Dirichlet control makes up for the data, and any other lets nothing through.

@@ -17,7 +17,7 @@ def build(request: Request) -> Control:
         times=np.zeros(1),
         weights=np.ones(1),
         is_static=True,
-        sparsity=request.table.sparsity,
+        sparsity=np.array([request.table.sparsity]) if request.table.sparsity else None,
         make_coupling=None,
         into_initial=sp.identity(request.equation.size, format="csr")[:, control.dofs],
         region_mass=None,

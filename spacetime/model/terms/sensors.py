@@ -47,7 +47,7 @@ def _steps(readings: Readings, grid: TimeGrid, key: str) -> Array:
     times = readings.columns.get("t", np.full(len(readings.rows), grid.end))
     is_within = (times >= 0) & (times <= grid.end * (1 + _LATE))
     _require(readings, is_within, f"the time is not within 0 to {grid.end:g}")
-    return np.minimum(times / grid.tau, grid.steps).round(9) - 1
+    return grid.steps_at(times).round(9)
 
 
 def _distinct(places: Array) -> tuple[Array, Array]:

@@ -1,0 +1,1 @@
+"""What may be said of a final iterate, whichever method made it."""
