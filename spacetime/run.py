@@ -163,6 +163,7 @@ def _iterate(
             log.info("iteration %4d  under way, %d inner steps", convergence.iterations + 1, inner)
             last_shown = time.monotonic()
         answer_signals()
+        watch(convergence)
 
     pulse = method.problem.partition.pulse
     pulse.beat = beat

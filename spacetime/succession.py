@@ -3,7 +3,7 @@
 import logging
 import math
 from collections.abc import Callable
-from itertools import zip_longest
+from itertools import count, zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -74,19 +74,28 @@ def _certified(
 
 
 def _deadline(route: Route, following: Route, rtol: float, spent: int) -> Monitor:
-    """``spent`` is the block applications of earlier routes. All ranks decide alike."""
+    """It hears each iteration and each inner step, and goes by counts, so all ranks decide alike.
+
+    ``spent`` is the block applications of earlier routes.
+    """
     allowed = DEFAULTS.patience * following.seconds()
     each = route.seconds() / route.rounds if isinstance(route, Reduced) else 0.0
+    calls = count(1)
 
     def monitor(convergence: Convergence) -> None:
         errors = convergence.history[convergence.first :]
-        applications = convergence.block_applications - spent
-        done = max(applications * application_seconds(route.structure), each * len(errors))
-        if done < allowed or len(errors) <= _RATE_ITERATIONS or convergence.converged:
+        applications = (convergence.block_applications - spent) * application_seconds(
+            route.structure
+        )
+        done = max(applications, each * len(errors), next(calls) * DEFAULTS.inner_step_seconds)
+        if done < allowed or convergence.converged:
             return
-        gain = np.log(min(errors[:-_RATE_ITERATIONS]) / min(errors)) / _RATE_ITERATIONS
+        gain = 0.0
+        if len(errors) > 1:
+            recent = min(len(errors) - 1, _RATE_ITERATIONS)
+            gain = np.log(min(errors[:-recent]) / min(errors)) / recent
         remaining = math.log(errors[-1] / rtol) / gain if gain > 0 else math.inf
-        if remaining * done / len(errors) > allowed:
+        if remaining * done > allowed * len(errors):
             raise _Slow(convergence)
 
     return monitor

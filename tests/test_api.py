@@ -107,7 +107,7 @@ def test_nonsymmetric_matrices_that_change_satisfy_their_equations():
         ({"observed_mass": -M}, "observed_mass: must be positive semidefinite"),
         ({"target": np.ones(3)}, r"target: has shape \(3,\)"),
         ({"fixed": [999]}, "fixed: must be distinct dofs"),
-        ({"beta": 0}, "beta: must be greater than 0"),
+        ({"beta": 0}, "beta: may be 0 only if"),
     ],
 )
 def test_bad_matrices(arguments, cause):

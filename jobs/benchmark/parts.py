@@ -10,7 +10,7 @@ import spacetime
 from jobs.benchmark.measure import ROOT, Summary, product, python
 from postprocess.markdown import table
 
-_PARTS = ROOT / "jobs/parts"
+_PARTS = ROOT / "jobs/benchmark/cases"
 _RANKS = 2
 _PEER_LIMIT = 30  # seconds, after which a peer ends its iteration
 _COLUMNS = ["nodes × steps", "seconds", "MB", "MB by `check`", "`simulate`, seconds", "its MB"]

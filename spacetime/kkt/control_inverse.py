@@ -4,9 +4,11 @@ An infinite entry of D holds that dof: the inverse is zero in its row and column
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 from spacetime.arrays import Array, Matrix
 from spacetime.backends.native.direct import Factorization
@@ -19,6 +21,7 @@ from spacetime.parallel.halo import difference_matrix, on_all_steps
 
 _WELL_CONDITIONED = 60  # up to this condition number Chebyshev iteration beats a factorisation
 _MOST_FACTORISED = 200_000  # values of a control with a rate cost, over all steps
+_FEWEST_ITERATED = 10_000
 
 
 def held_solver(matrix: Matrix, shift: Array) -> Callable[[Array], Array]:
@@ -68,7 +71,7 @@ class RowInverse:
     def _chebyshev(self, b: Array, shift: Array, inverse_diagonal: Array) -> Array:
         matrix = self._part.hessian
         arguments = matrix.pattern.indptr, matrix.pattern.columns, matrix.values
-        b = np.ascontiguousarray(b)
+        b = np.ascontiguousarray(b, np.float64)
         current = b * inverse_diagonal.reshape(len(b), -1)
         previous = np.zeros_like(current)
         for weights in self._polynomial:
@@ -120,6 +123,8 @@ class RowInverse:
 
     def __call__(self, b: Array) -> Array:
         """The inverse times ``[chunk, dof, lane]``."""
+        if not b.any():
+            return np.zeros_like(b)
         return np.array([self.apply(chunk, values) for chunk, values in enumerate(b)])
 
 
@@ -147,13 +152,11 @@ class RateInverse:
             self._shift[:, control.pinned] = np.inf
         self._difference = D = difference_matrix(steps, controls.is_periodic)
         self._in_time = (D.T @ sp.diags(part.rate_weights) @ D).tocsr()
-        is_small = self._shift.size <= _MOST_FACTORISED and not control.support
-        is_smooth = (
-            control.smoothing is not None
-            and part.spectrum[1] > _WELL_CONDITIONED * part.spectrum[0]
-        )
-        is_small |= is_smooth and self._shift.size <= _MOST_FACTORISED
-        self._solve = self._factorised() if is_small else self._iterative(accuracy)
+        # Chebyshev iteration needs a well conditioned matrix in space, and a size that repays it.
+        low, high = part.spectrum
+        is_direct = not control.support or high > _WELL_CONDITIONED * low
+        most = _MOST_FACTORISED if is_direct else _FEWEST_ITERATED
+        self._solve = self._factorised() if self._shift.size <= most else self._iterative(accuracy)
         self._response = None
         if control.balance:  # one constraint for each step
             loads = np.eye(steps)[:, :, None] * control.balance[0]
@@ -237,3 +240,26 @@ class RateInverse:
             multipliers = np.linalg.lstsq(self._response @ inflows, x @ inflows)[0]
             x = x - np.tensordot(multipliers, self._response, 1)
         return part.pack(x[part.rows.start : part.rows.stop])
+
+
+class SeparableInverse:
+    """For a rate cost alone, R is a tridiagonal matrix in time times the mass matrix."""
+
+    def __init__(self, part: Part, controls: ControlSpace, accuracy: float) -> None:
+        self._part = part
+        self._partition = controls.partition
+        D = difference_matrix(len(part.weights), controls.is_periodic)
+        matrix = sp.diags(part.control.beta * part.weights) + D.T @ sp.diags(part.rate_weights) @ D
+        self._factors = splu(matrix.tocsc(), "NATURAL")
+        plain = replace(part, weights=np.full(len(part.weights), 1 / part.control.beta))
+        self._in_space = RowInverse(plain, part.rows, None, accuracy)
+
+    def in_time(self, b: Array) -> Array:
+        """The inverse of the matrix in time, times ``[chunk, any dof, lane]``. Collective."""
+        rows = self._part.rows
+        whole = on_all_steps(unpack(b, len(rows)), self._partition)
+        return self._part.pack(self._factors.solve(whole)[rows.start : rows.stop])
+
+    def __call__(self, b: Array) -> Array:
+        """The inverse times ``[chunk, dof, lane]``. Collective."""
+        return self._in_space(self.in_time(b))

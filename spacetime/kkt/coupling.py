@@ -78,25 +78,27 @@ class Gain:
     shift: Array | None  # D as [step, dof], from the step ``first`` on
     first: int
     accuracy: float
-    _inverses: dict[range, RowInverse] = field(default_factory=dict)
+    share: float = 1.0  # of the whole gain, at the most
+    _inverses: dict[object, RowInverse] = field(default_factory=dict)
 
     @property
     def varies(self) -> bool:
         """Whether the steps differ by more than a factor."""
         return self.shift is not None or self.coupling.series.varies
 
-    def inverse(self, steps: range) -> RowInverse:
-        """(R + D)⁻¹ on a run of steps."""
-        if steps not in self._inverses:
+    def inverse(self, steps: range, dtype: np.dtype = FLOAT) -> RowInverse:
+        """(R + D)⁻¹ on a run of steps, no more accurate than vectors of that type can show."""
+        if (steps, dtype) not in self._inverses:
+            accuracy = min(max(self.accuracy, float(np.finfo(dtype).eps)) / self.share, 0.9)
             rows = slice(steps.start - self.first, steps.stop - self.first)
             shift = None if self.shift is None else self.shift[rows]
-            self._inverses[steps] = RowInverse(self.coupling.part, steps, shift, self.accuracy)
-        return self._inverses[steps]
+            self._inverses[steps, dtype] = RowInverse(self.coupling.part, steps, shift, accuracy)
+        return self._inverses[steps, dtype]
 
     def on(self, steps: range, dtype: np.dtype) -> ChunkProduct:
         """Its product on a run of steps. The controls in it are float64."""
         N, transposed = self.coupling.products(steps, dtype)
-        inverse = self.inverse(steps)
+        inverse = self.inverse(steps, dtype)
         state = self.coupling.state
         load = np.empty((self.coupling.part.control.size, state.grid.lanes), dtype)
 

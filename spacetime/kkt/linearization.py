@@ -6,10 +6,11 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sp
 
 from spacetime.arrays import Array
 from spacetime.kkt.blocks import Block, ChunkProduct, Sampled, SparseBlock, Stepwise, Weighted
-from spacetime.kkt.control_inverse import RateInverse, RowInverse
+from spacetime.kkt.control_inverse import RateInverse, RowInverse, SeparableInverse
 from spacetime.kkt.control_space import Part
 from spacetime.kkt.coupling import Coupling, Gain
 from spacetime.kkt.design_curvature import DesignCurvature
@@ -24,6 +25,7 @@ from spacetime.parallel.halo import widened_steps
 _EXACT = 10 * float(np.finfo(np.float64).eps)
 _WITH_BOUNDS = 1e-7
 _IN_PRECONDITIONER = 1e-2
+_SLIGHT = 0.1  # the square of what a gradient cost adds, over the plain cost
 
 
 class Linearization:
@@ -194,6 +196,12 @@ class Elimination:
     def _accuracy(self, part: Part) -> float:
         return _WITH_BOUNDS if self._shift_of(part) is not None else _EXACT
 
+    def _is_separable(self, part: Part) -> bool:
+        control = part.control
+        is_free = self._shift_of(part) is None and self._links_of(part) is None
+        is_plain = control.region_mass is not None and control.smoothing is None
+        return bool(control.rate_cost and control.beta) and is_free and is_plain
+
     def _inverse(self, part: Part) -> Callable[[Array], Array]:
         shift = self._shift_of(part)
         links = self._links_of(part)
@@ -202,6 +210,8 @@ class Elimination:
         def make() -> Callable[[Array], Array]:
             if variation and part.control.variation:
                 return variation.inverse(part, shift)
+            if self._is_separable(part):
+                return SeparableInverse(part, self._problem.controls, _EXACT)
             if part.control.rate_cost or links is not None:
                 return RateInverse(part, self._problem.controls, shift, links, self._accuracy(part))
             return RowInverse(part, part.rows, shift, self._accuracy(part))
@@ -249,23 +259,58 @@ class Elimination:
         )
         return Sampled(self._problem.state, loads, weights, steps.start)
 
+    def _expanded_gain(self, part: Part) -> list[Block]:
+        """With a slight gradient cost K, G = M - K + K (M + K)⁻¹ K. The last part can be rough."""
+        control = part.control
+        state = self._problem.state
+        if control.smoothing is None or control.region_mass is None or not control.beta:
+            return []
+        K = control.smoothing / control.beta
+        share = (3 * np.max(K.diagonal() / control.mass.diagonal()) / part.mass_spectrum[0]) ** 2
+        if share > _SLIGHT:
+            return []
+        equation = state.equation
+        spread = sp.identity(equation.size, format="csr")[:, control.dofs]
+        plain = self._sparse_gain(part)
+        first = Weighted(
+            state,
+            state.shared(
+                ("smoothing", part), lambda: equation.on_free(spread @ K @ spread.T), True
+            ),
+            -plain.weights,
+        )
+        loads = Series([state.s * (spread @ K)[equation.own_free]])
+        rest = Gain(Coupling(state, self._problem.partition, part, loads), None, 0, _EXACT, share)
+        return [plain, first, rest]
+
     def _coupled_gain(self, part: Part) -> Coupled:
+        def separably(q: Array) -> Array:
+            inverse = self._inverse(part)
+            assert isinstance(inverse, SeparableInverse)
+            state = self._problem.state
+            product = state.product(self._sparse_gain(part).matrix, FLOAT)
+            image = np.zeros_like(q)
+            for values, out in zip(inverse.in_time(q), image, strict=True):
+                product.apply(values, out, state.s**2)
+            return image
+
         def apply(q: Array) -> Array:
             coupling = self._coupling(part)
             image = np.zeros_like(q)
             coupling.add(self._inverse(part)(coupling.transposed(q)), image)
             return image
 
-        return apply
+        return separably if self._is_separable(part) else apply
 
     def _nodal(self, part: Part, shift: Array | None, first: int) -> NodalGain:
         control = part.control
         openness = None
         if shift is not None:
             equation = self._problem.model.equation
-            own = np.outer(part.weights[first:][: len(shift)], control.hessian.diagonal())
+            masses = np.outer(part.weights[first:][: len(shift)], control.mass.diagonal())
+            nominal = self._problem.controls.beta(part) * masses
             openness = np.zeros((len(shift), equation.size))
-            openness[:, control.dofs] = own / (own + shift)
+            openness[:, control.dofs] = nominal / (control.beta * masses + shift)
             openness = openness[:, equation.free]
         return NodalGain(self._sparse_gain(part), control.kind == "distributed", openness)
 
@@ -336,7 +381,8 @@ class Elimination:
             if callable(gain):
                 exact.coupled_gains.append(gain)
             else:
-                exact.gains.append(gain)
+                is_free = isinstance(gain, Gain) and gain.shift is None
+                exact.gains += (self._expanded_gain(part) if is_free else []) or [gain]
             if nearby:
                 local.gains.append(nearby)
                 local.nodal = nodal if len(local.gains) == 1 else None

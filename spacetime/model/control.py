@@ -104,7 +104,7 @@ class Control:
     @property
     def is_plain(self) -> bool:
         """Whether, without bounds, it is the adjoint at its nodes times a number for each step."""
-        has_other_costs = self.smoothing is not None or self.rate_cost or not self.beta
+        has_other_costs = self.smoothing is not None or self.rate_cost
         return self.region_mass is not None and not (self.is_static or has_other_costs)
 
     @cached_property

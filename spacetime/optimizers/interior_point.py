@@ -275,9 +275,17 @@ class _InteriorPoint:
         sides = self.sides
         duals = self.duals
         offsets = duals.offsets(sides.distances(self._joint(self.step)), targets)
-        pull, on_rules, on_state = self._scattered(
-            sides.sign * (duals.multiplier - self._diagonal * offsets)
+        moves = self._respond(
+            solver, residual, duals.multiplier - self._diagonal * offsets, change, rtol
         )
+        return duals.change(-self._diagonal * (moves + offsets), targets, sides.is_soft)
+
+    def _respond(
+        self, solver: Any, residual: Step, forces: Array, change: Step, rtol: float
+    ) -> Array:
+        """Improve ``change`` for these forces of the inequalities. Returns how far each moves."""
+        sides = self.sides
+        pull, on_rules, on_state = self._scattered(sides.sign * forces)
         load = Step(residual.x.copy(), residual.u - self._controls.sparsity + pull)
         if self._program.rules.each:
             load.u += self._program.rules.transposed(on_rules)
@@ -287,8 +295,21 @@ class _InteriorPoint:
         if not linear.converged:
             self._path.cap = max(self._path.cap / 10, _LOWEST_CAP)
         self.is_accurate = linear.residual < _TRUSTED
-        moves = sides.sign * self._joint(change)[sides.entries]
-        return duals.change(-self._diagonal * (moves + offsets), targets, sides.is_soft)
+        return sides.sign * self._joint(change)[sides.entries]
+
+    def refine(self, solver: Any, change: Step, predicted: Duals) -> Duals:
+        """Improve the last predictor. A stiff row turns the error of a solve into its multiplier's."""
+        after = self.step.copy()
+        after.add(1.0, change)
+        forces = self.duals.multiplier + predicted.multiplier
+        more = change.zeros()
+        moves = self._respond(solver, self._program.residual(after), forces, more, _TIGHT[0])
+        if not self.is_accurate:
+            return predicted
+        change.add(1.0, more)
+        return self.duals.change(
+            predicted.multiplier - self._diagonal * moves, (0.0, 0.0), self.sides.is_soft
+        )
 
     def longest(self, change: Duals, share: float = 1.0) -> float:
         """A share of how far the duals stay positive, but at most 1."""
@@ -369,6 +390,8 @@ def solve_by_interior_points(
         best_before = min(errors[:-_STALLED], default=np.inf)
         is_stalled = best_before < min(*errors[-_STALLED:], _NEAR_THE_END)
         if error <= rtol or is_stalled or not np.isfinite(error):
+            if error <= rtol and program.problem.model.constraints:
+                predicted = method.refine(solver, change, predicted)
             active = method.finish(change, predicted) if np.isfinite(error) else 0
             observe(step, error, {"active": active, "barrier": 0.0, "step": 1.0})
             return error

@@ -141,6 +141,7 @@ class SmallProgram(Program):
         controls = self.controls
 
         def apply(du: Array) -> Array:
+            self.problem.partition.pulse.beat()
             return solver.inverse(solver.hessian(du))
 
         def dot(first: Array, second: Array) -> float:

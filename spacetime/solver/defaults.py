@@ -43,9 +43,12 @@ class Defaults:
     interior_point_steps: int = 20
     applications: int = 12  # of a preconditioner that suits, for one linear solve
     unsuited: int = 4  # times that, with learned modes, on the controls, or with limits
+    condensed_products: int = 100  # of conjugate gradients on the controls, for one linear solve
+    set_up_calls: int = 15  # what the set-up of a preconditioner costs, in Python's calls
     call_seconds: float = 2e-3  # Python's share of one application
+    inner_step_seconds: float = 6e-3  # the least that a step of an inner iteration takes
     entry_seconds: float = 2e-9  # for each matrix entry in each step of one application
-    patience: float = 2.0  # a route gives way after this many times the next one's work
+    patience: float = 1.0  # a route may give way after this many times the next one's work
     spare_memory: float = 0.1  # the share of a machine that a stalled iteration may add
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
-from spacetime.backends.native.direct import Factorization
+from spacetime.backends.native.direct import SparseLU
 from spacetime.kkt import assembled_step
 from spacetime.kkt.accuracy import StepGauge
 from spacetime.kkt.linearization import Elimination
@@ -70,7 +70,7 @@ class DirectSolver:
         rows[states] += numbering.primal
         rows[states + numbering.primal] = states
         self._matrix = matrix[rows]
-        self._factors = Factorization(self._matrix)
+        self._factors = SparseLU(self._matrix)
         self.is_indefinite = False  # whether the last step had no positive curvature
 
     def solve(

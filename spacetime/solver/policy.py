@@ -125,7 +125,7 @@ class _Chooser:
         options = self.options
         is_nodal = not (s.amplitudes or s.has_dirichlet_control) and self._has_slight_costs
         is_open = options.slab_solver == "auto" and options.coarse and not options.uses_petsc
-        if s.operator != "diffusion" or not (is_nodal and is_open) or s.limited:
+        if s.operator != "diffusion" or not (is_nodal and is_open) or s.limited or s.has_rules:
             return None
         return FullSpace(Schwarz(Collective(), self._slabs), single=True)
 
@@ -218,8 +218,12 @@ class _Chooser:
         is_named = options.slabs or options.slab_solver != "auto" or options.uses_petsc
         if options.direct and not is_named and s.samples == 1:
             direct = Newton(s, Direct())
-            dearer = (k for k, route in enumerate(routes) if direct.seconds() <= route.seconds())
-            routes.insert(next(dearer, len(routes)), direct)
+            # Its cost is certain, and that of a route that follows a failed one is not.
+            first = routes[0].seconds()
+            is_cheap = direct.seconds() <= DEFAULTS.unsuited * max(r.seconds() for r in routes)
+            routes.insert(
+                0 if direct.seconds() <= first else 1 if is_cheap else len(routes), direct
+            )
         return routes
 
 

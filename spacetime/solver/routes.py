@@ -208,7 +208,11 @@ class FullSpace:
         """Those of one linear solve."""
         is_suited = self.modes in (None, "smooth")
         applications = DEFAULTS.applications * (1 if is_suited else DEFAULTS.unsuited)
-        return applications * application_seconds(structure)
+        # Limits stiffen many modes. A shift follows them only where the control acts too.
+        if structure.limited:
+            applications *= 2 if structure.coverage else 2 * DEFAULTS.unsuited
+        set_up = DEFAULTS.set_up_calls + structure.distinct_steps
+        return applications * application_seconds(structure) + set_up * DEFAULTS.call_seconds
 
     def bytes(self, share: Share) -> float:
         """Those of the Krylov vectors and the preconditioner."""
@@ -235,7 +239,11 @@ class Condensed:
     def seconds(self, structure: Structure) -> float:
         """Those of one linear solve."""
         cycles = 1 if self.time.is_direct else DEFAULTS.applications
-        return DEFAULTS.applications * DEFAULTS.unsuited * cycles * application_seconds(structure)
+        s = structure
+        products = min(
+            DEFAULTS.condensed_products, 2 + s.steps * s.controls + s.constants + s.designs
+        )
+        return 2 * products * cycles * application_seconds(s)
 
     def bytes(self, share: Share) -> float:
         """Those of the sweeps and of the stored directions."""
@@ -257,8 +265,8 @@ class Direct:
         fields = 2 + min(s.controls / s.dofs, 1)
         nodes = s.steps * s.free_dofs
         is_deep = s.steps > 1 and not s.is_steady
-        fill = likely_fill(
-            nodes, s.entries * s.steps * (1 + 2 * is_deep), min(s.dimension + is_deep, 3)
+        fill = likely_fill(nodes, s.entries * s.steps, min(s.dimension + is_deep, 3)) * (
+            0.7 if is_deep else 1
         )
         thickness = s.steps / s.free_dofs ** (1 / s.dimension)
         if is_deep:  # no separator is larger than one step's dofs
@@ -273,14 +281,14 @@ class Direct:
 
     def seconds(self, structure: Structure) -> float:
         """Those of one linear solve."""
-        return 5 * DEFAULTS.call_seconds + likely_seconds(*self._fill(structure))
+        return 5 * DEFAULTS.call_seconds + 0.7 * likely_seconds(*self._fill(structure))
 
     def bytes(self, share: Share) -> float:
-        """Those of the factors, with SuperLU's own copy, and of the matrix."""
+        """Those of the factors, with room to grow, and of the matrix."""
         s = share.structure
         fill = self._fill(s)[1]
         return (
-            40 * fill + 600 * s.entries * s.steps
+            20 * fill + 600 * s.entries * s.steps
             if fill < DEFAULTS.most_factor_entries
             else float("inf")
         )
@@ -369,7 +377,11 @@ class Reduced:
         sweeps = (1 if self.time.is_direct else DEFAULTS.applications) * application_seconds(s)
         solves = DEFAULTS.interior_point_steps if s.has_inequalities else 1
         controls = min(max(s.controls, 16), self.modes)
-        small = DEFAULTS.call_seconds + 1e-4 * s.steps * (1 + controls * self.modes**2 / 1e6)
+        small = DEFAULTS.call_seconds + 2e-4 * s.steps * (1 + controls * self.modes**2 / 2e6)
+        # Limits need several programmes in a round, and many controls several iterations in each.
+        small *= (2 * DEFAULTS.unsuited if s.limited else 1) * (
+            1 if self.is_forward else DEFAULTS.unsuited
+        )
         return self.rounds * (2 * sweeps + solves * small) + 20 * DEFAULTS.call_seconds
 
     def bytes(self, share: Share) -> float:

@@ -60,7 +60,7 @@ def test_overrides_reach_parameters_and_list_entries():
         ("solvr.rtol=1", "did you mean 'solver'?"),
         ("beta=1", "it belongs under [objective]"),
         ("problem.equation=heet", "did you mean 'heat'?"),
-        ("objective.beta=0", "objective.beta: must be greater than 0"),
+        ("objective.beta=0", "objective.beta: may be 0 only if control has lower and upper"),
         ("objective.beta=x", "objective.beta: must be a constant"),
         ("objective.beta=nan", "objective.beta: nan is not finite"),
         ("time.steps=2.5", "time.steps: must be a whole number"),

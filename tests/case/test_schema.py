@@ -251,7 +251,7 @@ def test_features_combine(overrides, optimizer, is_linear):
         ({"control.kind": "dirichlet"}, 'control.on: is required for kind = "dirichlet"'),
         ({"control.on": "all"}, 'control.on: needs kind = "boundary" or "dirichlet"'),
         ({"control.surfaces": "all"}, 'control.surfaces: needs kind = "amplitude"'),
-        ({"control.beta": 0}, "control.beta: must be greater than 0"),
+        ({"control.beta": -1}, "control.beta: must be greater than or equal to 0"),
         ({"control.rate_cost": -1}, "control.rate_cost: must be greater than or equal to 0"),
         ({"control.kind": "amplitude"}, "control.shapes: is required"),
         (AMPLITUDE | {"control.region": "a"}, 'control.region: needs kind = "distributed" or'),

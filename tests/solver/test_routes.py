@@ -80,6 +80,8 @@ def _suited(name, seed):
                 entry.pop(key, None)
         limits = [e for e in case.pop("limit", []) if e.get("quantity") != "rate"]
         case |= {"limit": limits} if limits and name == "learned" else {}
+    if name == "collective":
+        case.pop("budget", None)
     return case
 
 

@@ -80,38 +80,60 @@ def _stable_lu(matrix: sp.csc_matrix, is_ordered: bool) -> SuperLU:
     return lu
 
 
-class Factorization:
-    """The sparse LU factors of a real square matrix, which need not be symmetric or definite.
+def _checked(matrix: Matrix) -> Matrix:
+    if matrix.shape[0] != matrix.shape[1] or np.iscomplexobj(matrix):
+        raise ValueError("only a real square matrix can be factorised")
+    matrix = sp.csr_matrix(matrix, dtype=np.float64, copy=True)
+    if not np.isfinite(matrix.data).all():
+        raise np.linalg.LinAlgError("the matrix has entries that are not finite")
+    matrix.sum_duplicates()
+    return matrix
+
+
+class SparseLU:
+    """SuperLU's own factors, for a matrix that is solved with only a few times.
 
     The matrix is equilibrated, and ordered by nested dissection or, without pymetis, by minimum
-    degree. ``entries`` counts those of L and U. Raises
-    ``np.linalg.LinAlgError`` if the matrix is singular to working precision, or not finite.
+    degree. Raises ``np.linalg.LinAlgError`` if it is singular to working precision, or not finite.
     """
 
     def __init__(self, matrix: Matrix) -> None:
-        if matrix.shape[0] != matrix.shape[1] or np.iscomplexobj(matrix):
-            raise ValueError("only a real square matrix can be factorised")
-        matrix = sp.csr_matrix(matrix, dtype=np.float64, copy=True)
-        if not np.isfinite(matrix.data).all():
-            raise np.linalg.LinAlgError("the matrix has entries that are not finite")
+        matrix = _checked(matrix)
+        self.row_scales, self.column_scales = _equilibration(matrix)
+        matrix.data *= np.repeat(self.row_scales, np.diff(matrix.indptr))
+        matrix.data *= self.column_scales[matrix.indices]
+        order = fill_order(matrix)
+        self._order = np.arange(matrix.shape[0]) if order is None else order
+        self.places = np.argsort(self._order)
+        if order is not None:
+            matrix = matrix[order][:, order]
+        self.lu = _stable_lu(matrix.tocsc(), is_ordered=order is not None)
+
+    def solve(self, b: Array) -> Array:
+        """The solution for one right-hand side."""
+        return self.column_scales * self.lu.solve((self.row_scales * b)[self._order])[self.places]
+
+
+class Factorization:
+    """The same factors in the kernels' form, which solves several times as fast.
+
+    The matrix need not be symmetric or definite. ``entries`` counts those of L and U.
+    """
+
+    def __init__(self, matrix: Matrix) -> None:
         self.size: int = matrix.shape[0]
         self.entries = 0
         if not self.size:
+            _checked(matrix)
             return
-        matrix.sum_duplicates()
-        row_scales, column_scales = _equilibration(matrix)
-        matrix.data *= np.repeat(row_scales, np.diff(matrix.indptr))
-        matrix.data *= column_scales[matrix.indices]
-        order = fill_order(matrix)
-        if order is not None:
-            matrix = matrix[order][:, order]
-        lu = _stable_lu(matrix.tocsc(), is_ordered=order is not None)
-        places = np.arange(self.size) if order is None else np.argsort(order)
+        found = SparseLU(matrix)
+        lu, places = found.lu, found.places
+        row_scales, column_scales = found.row_scales, found.column_scales
         row_order = lu.perm_r[places].astype(np.uint32)
         column_order = lu.perm_c[places].astype(np.uint32)
         lower = lu.L
         upper = lu.U
-        del lu  # its own copy of the factors would raise the peak of memory
+        del lu, found  # its own copy of the factors would raise the peak of memory
         upper = upper.tocsr().T
         inverse_diagonal = 1 / upper.diagonal()
         upper.data *= np.repeat(inverse_diagonal, np.diff(upper.indptr))

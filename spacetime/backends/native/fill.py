@@ -9,7 +9,7 @@ of about two in 3D. Thin domains fill less.
 _FILL = {1: (1.0, 1.0, 1.0), 2: (1.12, 1.244, 0.807), 3: (0.654, 1.572, 0.447)}
 _SECONDS_TO_START = 2e-3
 _SECONDS_PER_ROW = 9e-7
-_SECONDS_PER_ENTRY = 8e-8  # ordering, copying and the trial solves
+_SECONDS_PER_ENTRY = 9e-8  # ordering, copying and the trial solves
 _SECONDS_PER_UPDATE = 1e-10  # elimination, whose work grows as entries² / rows
 
 
