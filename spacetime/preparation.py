@@ -20,7 +20,7 @@ from spacetime.kkt.scaling import Scaling, scaling_of
 from spacetime.kkt.state import StateOperator
 from spacetime.mesh.domain import Domain
 from spacetime.model.build import build_model, time_grid
-from spacetime.model.consistency import check_period, check_rules
+from spacetime.model.consistency import check_consistency
 from spacetime.model.model import Model
 from spacetime.model.term import FieldTerm
 from spacetime.optimizers.forward import Forward, exact_state
@@ -138,8 +138,7 @@ def _certain(
         model = model_of(case) if model_of else _shared_model(case, domain, partition)
         check_exact(model, case.exact, partition.owned)
         model.check_data(partition.owned)
-        check_rules(model)
-        check_period(model, has_controls=bool(case.terms))
+        check_consistency(model, bool(case.terms))
         backend = closing.enter_context(
             backend_for(model.equation.coarsening, case.solver, factors)
         )
@@ -158,8 +157,7 @@ def validated_model(case: Case, domain: Domain) -> Model:
 
 def _validated_model(case: Case, domain: Domain) -> Model:
     model = build_model(case, steady_state, domain)
-    check_rules(model)
-    check_period(model, has_controls=bool(case.terms))
+    check_consistency(model, bool(case.terms))
     count = -(-model.grid.steps // _CHECKED_AT_ONCE)
     with backend_for(model.equation.coarsening, Solver()) as backend:
         scaling = scaling_of(model)

@@ -32,6 +32,7 @@ from spacetime.preparation import build_problem, optimization, rank_grid, simula
 from spacetime.results.assessment import assess
 from spacetime.results.fields import field_layouts, field_rows
 from spacetime.results.layout import local_fields
+from spacetime.results.released import released_history, released_method
 from spacetime.results.report import Report
 from spacetime.solver.convergence import Convergence, Monitor, unobserved
 from spacetime.solver.memory import Resources, machine_bytes, peak_megabytes
@@ -330,12 +331,14 @@ def _run(
         steps=case.steps,
         ranks=comm.size,
         slabs=partition.slabs,
-        method=choices,
+        method=released_method(case, choices),
         errors=exact_errors(solution, case.exact) | coefficient_errors(solution),
         seconds=seconds | {"write": 0.0},
         peak_memory_mb=comm.total(peak_megabytes()),
         output=str(output) if output else None,
-        history=convergence.table,
+        history=convergence.table
+        if request.simulate
+        else released_history(case, convergence.table, beta),
         rms=objective.rms[0] if objective.rms else None,
         beta=beta,
         terms=assessment.terms,

@@ -58,6 +58,45 @@ def test_shipped_case(name):
     assert_recorded({key: getattr(report, key) for key in SUMMARY}, name)
 
 
+LINEAR_METHOD = "slab_solver backend space_ranks overlap coarse_modes coarse_steps precision"
+LNKS_HISTORY = "residual objective infeasibility step fallback linear_iterations largest_gradient"
+# The keys of `method` and the columns of `history` that either release gave a case.
+NESTED = [
+    ("heat", {}, f"{LINEAR_METHOD} relays state_solver low_rank_modes", "residual"),
+    ("heat-bounds", {}, LINEAR_METHOD, "residual active changed step linear_iterations beta"),
+    ("heat", {"solver.optimizer": "lnks"}, "optimizer preconditioner", LNKS_HISTORY),
+    ("semilinear", {}, f"optimizer preconditioner {LINEAR_METHOD}", LNKS_HISTORY),
+    (
+        "estimate-parabolic",
+        {},
+        "optimizer state_variables design_variables",
+        f"{LNKS_HISTORY} newton_step penalty restored",
+    ),
+]
+
+
+@pytest.mark.parametrize(("name", "more", "method", "history"), NESTED)
+@pytest.mark.parametrize("direct", [True, False])
+def test_nested_keys(name, more, method, history, direct):
+    overrides = RECORDED[name]["overrides"] | more | {"solver.direct": direct}
+    summary = spacetime.solve(RELEASE / f"cases/{name}.toml", overrides=overrides).summary()
+    assert summary["method"].keys() >= set(method.split())
+    assert summary["history"].keys() >= set(history.split())
+    assert {len(column) for column in summary["history"].values()} == {summary["iterations"]}
+
+
+def test_columns_of_a_study_keep_their_places(capsys):
+    Path("study.toml").write_text(
+        f'case = "{RELEASE}/cases/heat.toml"\nkind = "strong"\nranks = [1]\n'
+        "set = { mesh.cells = [4, 4], time.steps = 4 }\n"
+    )
+    assert in_process(capsys, "study", "study.toml", "-o", "out")[0] == 0
+    columns = Path("out/results.csv").read_text().splitlines()[0].split(",")
+    first = "wall_seconds steps speedup efficiency " + LINEAR_METHOD
+    assert first in " ".join(columns)
+    assert columns.index("rms") > columns.index("precision") and columns[-1] == "solver"
+
+
 @pytest.mark.parametrize("name", INTERRUPTED)
 def test_checkpoint_resumes(capsys, name):
     checkpoint = Path(shutil.copy(RELEASE / f"checkpoints/{name}.checkpoint.h5", "."))

@@ -71,25 +71,24 @@ def derivative(root: Node, variable: str) -> Node:
             return _ONE
         if node.operation == "where":
             return apply("where", node.operands[0], *map(of, node.operands[1:]))
-        terms = [
-            _times(outer, of(operand))
-            for outer, operand in zip(_outer(node), node.operands, strict=True)
-        ]
+        operation = node.operation
+        outer = _outer(node) if isinstance(operation, str) else [operation.slope(*node.operands)]
+        terms = [_times(a, of(b)) for a, b in zip(outer, node.operands, strict=True)]
         terms = [term for term in terms if not _is(term, 0)]
         return apply("+", *terms) if len(terms) == 2 else terms[0] if terms else _ZERO
 
     return of(root)
 
 
-def substituted(root: Node, variable: str, value: float) -> Node:
-    """The expression with a number in place of a variable."""
+def substituted(root: Node, variable: str, value: float | Node) -> Node:
+    """The expression with a number, or another expression, in place of a variable."""
 
     @cache
     def of(node: Node) -> Node:
         if variable not in node.variables:
             return node
         if node.operation == "variable":
-            return number(value)
+            return value if isinstance(value, Node) else number(value)
         return apply(node.operation, *map(of, node.operands))
 
     return of(root)

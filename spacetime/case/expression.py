@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -86,11 +86,24 @@ _RESPELLED = {"^": "**", "&": "and", "|": "or"}
 _LOOKALIKES = str.maketrans({"−": "-", "–": "-", "×": "*", "·": "*", "≤": "<=", "≥": ">="})
 
 
+class Function(Protocol):
+    """An operation of one argument that a case defines, such as a curve."""
+
+    def __call__(self, values: Array) -> Array:
+        """Its values."""
+
+    def slope(self, argument: "Node") -> "Node":
+        """Its derivative at an argument."""
+
+
 @dataclass(frozen=True, eq=False)
 class Node:
-    """An operation on other nodes, a ``number``, a ``variable`` or a Python ``callback``."""
+    """An operation on other nodes, a ``number``, a ``variable`` or a Python ``callback``.
 
-    operation: str
+    In a scope, a ``function`` stands for the name of a ``Function``.
+    """
+
+    operation: str | Function
     operands: tuple["Node", ...] = ()
     value: Any = None
     variables: frozenset[str] = frozenset()
@@ -103,7 +116,7 @@ def number(value: float) -> Node:
     return Node("number", value=np.float64(value))
 
 
-def apply(operation: str, *operands: Node) -> Node:
+def apply(operation: str | Function, *operands: Node) -> Node:
     """The node of an operation. Constant operands give a constant."""
     variables = frozenset().union(*(operand.variables for operand in operands))
     if not variables:
@@ -117,7 +130,7 @@ def of_time(function: Callable[..., Any]) -> Node:
     return Node("callback", value=function, variables=frozenset("t"))
 
 
-def _jumps(operation: str, operands: tuple[Node, ...]) -> bool:
+def _jumps(operation: str | Function, operands: tuple[Node, ...]) -> bool:
     if any(operand.jumps for operand in operands):
         return True
     if operation == "where":
@@ -127,9 +140,10 @@ def _jumps(operation: str, operands: tuple[Node, ...]) -> bool:
     return False
 
 
-def _operate(operation: str, values: list[Any]) -> Any:
+def _operate(operation: str | Function, values: list[Any]) -> Any:
+    function = _OPERATIONS[operation] if isinstance(operation, str) else operation
     with np.errstate(all="ignore"):
-        return np.asarray(_OPERATIONS[operation](*values), np.float64)
+        return np.asarray(function(*values), np.float64)
 
 
 def _evaluate(node: Node, given: Mapping[str, Array], known: dict[Node, Any]) -> Any:
@@ -216,6 +230,21 @@ class _Parser:
             return self._scope[similar[0]]
         raise ValueError(f"unknown name '{name}'; {suggestion(name, self._scope)}")
 
+    def _value(self, name: str) -> Node:
+        node = self._lookup(name)
+        if node.operation == "function":
+            raise ValueError(f"'{name}' is a curve, and needs an argument, as in {name}(s)")
+        return node
+
+    def _called(self, name: str, arguments: list[Node]) -> Node:
+        curves = {n: node.value for n, node in self._scope.items() if node.operation == "function"}
+        alike = [name] if name in curves else [n for n in curves if n.lower() == name.lower()]
+        if len(alike) != 1 or (name not in curves and name.lower() in FUNCTIONS):
+            return _call(name, arguments, curves)
+        if len(arguments) != 1:
+            raise ValueError(f"the curve {name} takes 1 argument(s), not {len(arguments)}")
+        return apply(curves[alike[0]], *arguments)
+
     def _convert(self, tree: ast.expr, depth: int) -> Node:
         if depth > MAX_DEPTH:
             raise self._too_deep()
@@ -229,7 +258,7 @@ class _Parser:
             case ast.Constant(value=float(value)):
                 return number(value)
             case ast.Name(id=name):
-                return self._lookup(self._names[int(name[1:])])
+                return self._value(self._names[int(name[1:])])
             case ast.UnaryOp(op=ast.UAdd()):
                 return convert(tree.operand)
             case ast.UnaryOp():
@@ -248,7 +277,7 @@ class _Parser:
                 pairs = zip(tree.ops, terms, terms[1:], strict=False)
                 return _fold("and", [apply(_SYNTAX[type(op)], a, b) for op, a, b in pairs])
             case ast.Call(func=ast.Name(id=name), keywords=[]):
-                return _call(self._names[int(name[1:])], [*map(convert, tree.args)])
+                return self._called(self._names[int(name[1:])], [*map(convert, tree.args)])
             case ast.Tuple():
                 raise ValueError(
                     "a comma outside a function: write decimals with a point, "
@@ -261,10 +290,10 @@ def _fold(operation: str, operands: list[Node]) -> Node:
     return reduce(lambda left, right: apply(operation, left, right), operands)
 
 
-def _call(typed: str, arguments: list[Node]) -> Node:
+def _call(typed: str, arguments: list[Node], curves: Iterable[str]) -> Node:
     name = typed.lower()
     if name not in FUNCTIONS:
-        raise ValueError(f"unknown function '{typed}'; {suggestion(typed, FUNCTIONS)}")
+        raise ValueError(f"unknown function '{typed}'; {suggestion(typed, [*FUNCTIONS, *curves])}")
     fewest, most = FUNCTIONS[name]
     if not fewest <= len(arguments) <= most:
         count = f"{fewest}" if fewest == most else f"{fewest} to {most}"

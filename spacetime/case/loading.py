@@ -11,9 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from spacetime.case.expression import FUNCTIONS, VARIABLES, Expression, Node, of_time
+from spacetime.case.curve import read_curve
+from spacetime.case.expression import FUNCTIONS, STATE, VARIABLES, Expression, Node, of_time
 from spacetime.case.limits import MAX_KEY_DEPTH
 from spacetime.case.schema import Case, SeriesTable
+from spacetime.case.schema.series import CurveTable
 from spacetime.case.schema.uncertain import Uncertain
 from spacetime.case.series import Series, read_series
 from spacetime.case.table import normal_key, validate, walk
@@ -107,15 +109,30 @@ def _read_all_series(given: Mapping[str, Any], folder: Path) -> dict[str, Series
     return series
 
 
-def _parse_parameters(given: Mapping[str, Any], series: Mapping[str, Series]) -> dict[str, Node]:
+def _read_curves(
+    given: Mapping[str, Any], folder: Path, series: Mapping[str, Series]
+) -> dict[str, Node]:
+    curves = {}
+    for name, entry in given.items():
+        if not _is_free_name(name) or name == STATE or name in series:
+            raise InputError(f"curves.{name}: this cannot be the name of a curve")
+        table = validate(CurveTable, entry, {"folder": folder}, ("curves", name))
+        with naming(f"curves.{name}"), naming(table.file):
+            curves[name] = Node("function", value=read_curve(table))
+    return curves
+
+
+def _parse_parameters(
+    given: Mapping[str, Any], series: Mapping[str, Series], curves: Mapping[str, Node]
+) -> dict[str, Node]:
     """All the names that the case defines for its expressions."""
-    parsed = {name: of_time(function) for name, function in series.items()}
+    parsed = {name: of_time(function) for name, function in series.items()} | dict(curves)
     for name, value in given.items():
         try:
             if not _is_free_name(name):
                 raise ValueError("this cannot be a parameter's name")
-            if name in series:
-                raise ValueError("is also the name of a series")
+            if name in series or name in curves:
+                raise ValueError(f"is also the name of a {'series' if name in series else 'curve'}")
             parsed[name] = Expression.parse(value, parsed).root
         except ValueError as error:
             raise InputError(f"parameters.{name}: {error}") from None
@@ -174,7 +191,9 @@ def _means(tables: Mapping[str, Any]) -> dict[str, float]:
 def _validated(tables: Mapping[str, Any], folder: Path, uncertain: Mapping[str, float]) -> Case:
     """The case with these values for its uncertain parameters."""
     series = _read_all_series(_named_entries(tables, "series"), folder)
-    parameters = _parse_parameters({**uncertain, **_named_entries(tables, "parameters")}, series)
+    curves = _read_curves(_named_entries(tables, "curves"), folder, series)
+    given = {**uncertain, **_named_entries(tables, "parameters")}
+    parameters = _parse_parameters(given, series, curves)
     loaded = validate(Case, tables, {"parameters": parameters, "folder": folder})
     for name, function in series.items():
         with naming(f"series.{name}"), naming(loaded.series[name].file):

@@ -14,7 +14,7 @@ log = logging.getLogger(__name__)
 def _idle_in_problem(case: Case) -> Iterator[tuple[str, str]]:
     if case.time is not None:
         return
-    if not is_zero(case.problem.initial):
+    if not is_zero(case.problem.initial) and case.is_linear:  # else it is the first guess
         yield "problem.initial", "without [time]"
     # Capacity also multiplies transport, which a steady problem may have.
     tables: dict[str, Problem | Material] = {"problem": case.problem}
@@ -33,7 +33,7 @@ def _idle_in_terms(case: Case) -> Iterator[tuple[str, str]]:
     for key, term in case.terms.items():
         if term.terminal_target and not term.terminal_weight:
             yield f"{key}.terminal_target", "without terminal_weight"
-        if not term.weight and not term.terminal_weight:
+        if not (term.weight or term.terminal_weight or case.limit or case.budget):
             yield key, "while its weight and terminal_weight are 0"
     objective = case.objective
     estimate = case.estimate

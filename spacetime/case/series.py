@@ -137,3 +137,25 @@ def read_series(path: Path, column: str) -> Series:
             "times must increase"
         )
     return Series(times[::order].copy(), numbers.columns["value"][::order].copy())
+
+
+@within_memory()
+def read_pairs(path: Path, column: str) -> tuple[Array, Array]:
+    """The first other column of a CSV file, and the column of that name."""
+    column = column.strip()
+
+    def read_header(line: str, separator: str) -> list[str] | None:
+        names = _header_cells(line, separator)
+        return names if len(names) > 1 and _matches(names, column) else None
+
+    table = read_table(path, read_header, (column,))
+    if table is None:
+        raise InputError(f"no row names '{column}' beside another column")
+    found = _matches(table.names, column)
+    if len(found) > 1:
+        raise InputError(
+            f"row {table.header_row}: needs one column '{column}', and has {len(found)}"
+        )
+    numbers = read_numbers(table, {"argument": int(found[0] == 0), "value": found[0]}, ["value"])
+    columns = without_gaps(numbers, path).columns
+    return columns["argument"], columns["value"]

@@ -17,6 +17,7 @@ _SHARED: dict[str, tuple[str, ...]] = {
     "objective": ("beta", "rms"),
     "limit": ("region", "on"),
     "budget": ("lower", "upper"),
+    "contact": ("between", "on"),
     "estimate": ("lower", "upper", "smoothing"),
     "problem": ("ground",),
     "control": (

@@ -42,6 +42,21 @@ def _of_state(given: Any, info: ValidationInfo) -> Expression:
     return Expression.parse(given, context(info, "parameters", {}), (*VARIABLES, STATE))
 
 
+def may_use_state(given: Any, info: ValidationInfo) -> Expression:
+    """Parse an expression in place, time and state. A parameter named s hides the state."""
+    is_plain = callable(given) or STATE in context(info, "parameters", {})
+    return (_expression if is_plain else _of_state)(given, info)
+
+
+def _weight(given: Any, info: ValidationInfo) -> float | Expression:
+    expression = _expression(given, info)
+    if expression.variables:
+        return expression
+    if expression.root.value < 0:
+        raise ValueError(f"must be greater than or equal to 0, not {given!r}")
+    return float(expression.root.value)
+
+
 def as_list(given: Any) -> list[Any]:
     """The items of a list, or a single value as a list of one."""
     return list(given) if _is_list(given) else [given]
@@ -253,6 +268,12 @@ def as_typed(value: Any) -> Any:
 Scalar = Annotated[Expression, PlainValidator(_expression), PlainSerializer(as_typed)]
 ScalarOrTensor = Annotated[Tensor, PlainValidator(_tensor), PlainSerializer(as_typed)]
 OfState = Annotated[Expression, PlainValidator(_of_state), PlainSerializer(as_typed)]
+MayUseState = Annotated[Expression, PlainValidator(may_use_state), PlainSerializer(as_typed)]
+Weight = Annotated[
+    float | Expression,
+    PlainValidator(_weight),
+    PlainSerializer(lambda value: getattr(value, "typed", value)),
+]
 Components = Annotated[
     tuple[Expression, ...], PlainValidator(components), PlainSerializer(as_typed)
 ]

@@ -148,6 +148,22 @@ def facet_mass_matrix(space: Space, facets: Facets, density: Coefficient = 1.0) 
     return matrix
 
 
+def jump_matrix(space: Space, sides: tuple[Facets, Facets], density: Coefficient) -> Matrix:
+    """The matrix of ∫ density · [trial] [test] over facets that are seen from both sides."""
+
+    def local_matrices() -> Iterable[LocalMatrices]:
+        order = quadrature_order(space, density)
+        for one, other in zip(*(facet_blocks(space, side, order) for side in sides), strict=True):
+            values = density(one.points, one.cells) if callable(density) else density
+            jumps = np.concatenate([one.values, -other.values], axis=2)
+            dofs = np.hstack([one.dofs, other.dofs])
+            yield dofs, dofs, facet_products(one.weights * values, jumps, jumps)
+
+    matrix = gather((space.size, space.size), local_matrices())
+    matrix.eliminate_zeros()
+    return matrix
+
+
 def tangential_stiffness_matrix(space: Space, facets: Facets) -> Matrix:
     """The matrix of ∫ ∇trial · ∇test over some facets, with gradients along them."""
 

@@ -25,6 +25,8 @@ _WARP_SLACK = 0.25  # of a cell: a warped face lies beside the two triangles tha
 def _candidates(mesh: Mesh, points: Array, slack: float) -> tuple[Array, Array]:
     """Return pairs of a cell and a point in its bounding box, widened by ``slack`` of its size."""
     corners = mesh.points[mesh.cells]
+    if mesh.bulges is not None:  # twice the bulge encloses a parabola
+        corners = mesh.shape.vertex_weights(2) @ corners + 2 * mesh.bulges
     low = corners.min(axis=1)
     high = corners.max(axis=1)
     centres = (low + high) / 2
@@ -45,8 +47,12 @@ def _reference_points(mesh: Mesh, cells: Array, points: Array) -> Array:
     corners = mesh.points[mesh.cells[cells]]
     shape = mesh.shape
     reference = np.tile(shape.nodes(1).mean(axis=0), (len(cells), 1))
-    for _ in range(1 if shape.is_simplex else _NEWTON_STEPS):
-        values, gradients = shape.basis(1, reference)
+    degree = 1
+    if mesh.bulges is not None:
+        degree = 2
+        corners = shape.vertex_weights(2) @ corners + mesh.bulges[cells]
+    for _ in range(1 if shape.is_simplex and degree == 1 else _NEWTON_STEPS):
+        values, gradients = shape.basis(degree, reference)
         adjugate, determinant = adjugate_and_determinant(corners.swapaxes(1, 2) @ gradients)
         miss = points - np.einsum("cv,cvd->cd", values, corners)
         with np.errstate(all="ignore"):

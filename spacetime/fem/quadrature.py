@@ -7,12 +7,21 @@ import numpy as np
 
 from spacetime.arrays import Array
 from spacetime.fem.space import Space
-from spacetime.mesh.geometry import adjugate_and_determinant, are_affine, jacobians
+from spacetime.mesh.geometry import adjugate_and_determinant, are_affine, bent, jacobians
 from spacetime.mesh.mesh import Facets, Mesh
 
 _BLOCK_POINTS = 1 << 17  # quadrature points in memory at once
 # The share of the way to the centroid that takes a point off its facet, well clear of rounding.
 _INWARD_STEP = 1e-9
+
+
+def _raised(mesh: Mesh, order: int) -> int:
+    """A radius, or a curved cell's determinant, adds to the degree of an integrand."""
+    return order + mesh.is_axisymmetric + 2 * (mesh.bulges is not None)
+
+
+def _circles(points: Array) -> Array:
+    return 2 * np.pi * np.maximum(points[..., 0], 0)
 
 
 class CellQuadrature:
@@ -25,13 +34,18 @@ class CellQuadrature:
     def __init__(self, mesh: Mesh, cells: Array, order: int) -> None:
         self.cells = cells
         self._shape = mesh.shape
-        self._reference, weights = mesh.shape.quadrature(order)
+        self._reference, weights = mesh.shape.quadrature(_raised(mesh, order))
+        self._bulges = None if mesh.bulges is None else mesh.bulges[cells]
         self._corners = mesh.points.take(mesh.cells.take(cells, axis=0), axis=0)
         J = jacobians(mesh.shape, self._corners, self._reference)
+        if self._bulges is not None:
+            J = J + bent(mesh.shape, self._bulges, self._reference)
         adjugate, self.determinant = adjugate_and_determinant(J)
         with np.errstate(all="ignore"):
             self.inverse = adjugate / self.determinant[..., None, None]  # [reference, physical]
         self.weights = np.abs(self.determinant) * weights
+        if mesh.is_axisymmetric:
+            self.weights = self.weights * _circles(self.points)
 
     def basis(self, degree: int) -> tuple[Array, Array]:
         """Return the values ``[point, node]`` and reference gradients ``[point, node, axis]``."""
@@ -40,7 +54,8 @@ class CellQuadrature:
     @cached_property
     def points(self) -> Array:
         """The coordinates ``[cell, point, axis]`` of the quadrature points."""
-        return self.basis(1)[0] @ self._corners
+        straight = self.basis(1)[0] @ self._corners
+        return straight if self._bulges is None else straight + self.basis(2)[0] @ self._bulges
 
 
 def cell_blocks(
@@ -78,7 +93,9 @@ class FacetQuadrature:
         mesh = space.mesh
         self._space = space
         self._facets = facets
-        weights, self._vertex_values, vertex_gradients = mesh.shape.facet_quadrature(order)
+        weights, self._vertex_values, vertex_gradients = mesh.shape.facet_quadrature(
+            _raised(mesh, order)
+        )
         self._corners = mesh.points.take(mesh.cells[facets.cells], axis=0)
         corners = mesh.points.take(facets.vertices, axis=0)
         self.cells = facets.cells
@@ -86,8 +103,16 @@ class FacetQuadrature:
         self.points = self._vertex_values @ corners
         inward = self._corners.mean(axis=1)[:, None] - self.points
         tangents = corners.swapaxes(1, 2)[:, None] @ vertex_gradients
+        self._bulges = None if mesh.bulges is None else mesh.bulges[facets.cells]
+        if self._bulges is not None:
+            reference, arrangement = self._arrangements
+            self.points = (
+                self.points + mesh.shape.basis(2, reference)[0][arrangement] @ self._bulges
+            )
+            within = mesh.shape.nodes(1)[mesh.local_vertices(facets)].swapaxes(1, 2)[:, None]
+            tangents = tangents + self._bending() @ (within @ vertex_gradients)
         self.normals, areas = _normals_and_areas(-inward, tangents)  # unit, out of the cell
-        self.weights = areas * weights
+        self.weights = areas * weights * (_circles(self.points) if mesh.is_axisymmetric else 1)
         # The points moved just into the cell, for coefficients that jump here.
         self.inside = self.points + _INWARD_STEP * inward
 
@@ -105,11 +130,17 @@ class FacetQuadrature:
         gradients = self._space.mesh.shape.basis(degree, reference[:, points])[1]
         return gradients.take(arrangement, axis=0)
 
+    def _bending(self) -> Array:
+        assert self._bulges is not None
+        return self._bulges.swapaxes(1, 2)[:, None] @ self._reference_gradients(2)
+
     def _inverse_jacobians(self) -> Array:
         """``[facet, point, reference axis, physical axis]``; one point if the cells are affine."""
         is_affine = are_affine(self._space.mesh.shape, self._corners)
         gradients = self._reference_gradients(1, slice(1 if is_affine else None))
         J = self._corners.swapaxes(1, 2)[:, None] @ gradients
+        if self._bulges is not None:
+            J = J + self._bending()
         adjugate, determinant = adjugate_and_determinant(J)
         return adjugate / determinant[..., None, None]
 

@@ -11,6 +11,8 @@ from spacetime.mesh.mesh import Facets, Mesh
 from spacetime.mesh.refinement import quadratic_nodes
 from spacetime.mesh.shapes import SHAPES, vtk_order
 
+_STRAIGHT = 1e-12  # of the coordinates
+
 
 @dataclass(frozen=True, eq=False)
 class Space:
@@ -72,6 +74,11 @@ def quadratic_space(mesh: Mesh) -> Space:
     return Space(mesh, 2, dofs, points)
 
 
+def continuous_space(mesh: Mesh, degree: int) -> Space:
+    """Return the linear or the quadratic space."""
+    return linear_space(mesh) if degree == 1 else quadratic_space(mesh)
+
+
 def space_of_cells(points: Array, kind: str, cells: Array) -> Space | None:
     """Return the space of a stored field, from its cells in VTK's order and meshio's ``kind``.
 
@@ -83,4 +90,10 @@ def space_of_cells(points: Array, kind: str, cells: Array) -> Space | None:
     degree = 1 if kind == shape.name else 2
     corners = cells[:, np.argsort(vtk_order(shape, 1))]
     dofs = cells[:, np.argsort(vtk_order(shape, degree))]
-    return Space(Mesh(shape, points, corners), degree, dofs, points)
+    bulges = (
+        points[dofs] - shape.vertex_weights(degree) @ points[corners] if degree > 1 else 0 * points
+    )
+    is_curved = np.abs(bulges).max() > _STRAIGHT * np.abs(points).max()
+    return Space(
+        Mesh(shape, points, corners, bulges=bulges if is_curved else None), degree, dofs, points
+    )

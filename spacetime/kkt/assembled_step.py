@@ -159,7 +159,7 @@ def _through_initial(problem: Problem, numbering: Numbering) -> Matrix:
     is_first = problem.partition.comm.rank == 0
     into_initial = _summed([p for p in initial if p[2] is not None and is_first], shape, problem)
     hessian = sp.csr_matrix((numbering.primal,) * 2)
-    for term in model.field_terms:
+    for term in model.field_parts:
         if term.initial_weight and into_initial.nnz:
             weight = term.initial_weight / problem.scaling.objective
             hessian += weight * into_initial.T @ term.matrix @ into_initial

@@ -48,7 +48,7 @@ class RowInverse:
         pinned = np.zeros(control.size) if control.pinned is None else control.pinned
         self._shift = np.where(pinned, np.inf, 0.0)[None]
         if shift is not None:
-            self._shift = self._shift + shift / self._weights[:, None]
+            self._shift = np.ascontiguousarray(self._shift + shift / self._weights[:, None])
         low, high = part.spectrum
         self._factors: dict[int, Callable[[Array], Array]] = {}
         self._is_factorised = high > _WELL_CONDITIONED * low

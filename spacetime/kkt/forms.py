@@ -1,7 +1,7 @@
 """One nonlinear form on a chunk of steps: its value and the matrices of its derivatives."""
 
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,8 @@ from spacetime.fem import pointwise
 from spacetime.fem.sampling import Basis
 from spacetime.model.forms import Form, is_zero, product, total, variable
 
+_MOST_SLOPES = 8e6  # values at quadrature points; beyond them, each product evaluates its own
+
 
 @dataclass(frozen=True)
 class Values:
@@ -25,6 +27,7 @@ class Values:
     data: Mapping[str, Array]  # [piece, point, lane]
     fields: Mapping[str, tuple[Basis, Array]]  # with [dof, lane]
     factors: Array | None = None  # of the whole form, in each lane
+    slopes: dict[str, Array] = field(default_factory=dict)  # kept for products, if they are small
 
     def evaluate(self, nodes: list[Node]) -> Iterator[tuple[slice, list[Any]]]:
         """Each block, and the values of some expressions at its points."""
@@ -34,8 +37,8 @@ class Values:
                 name: self.data[name][block] for name in names & self.data.keys()
             }
             for name in names & self.fields.keys():
-                basis, field = self.fields[name]
-                given[name] = pointwise.sample(basis, block, field)
+                basis, dofs = self.fields[name]
+                given[name] = pointwise.sample(basis, block, dofs)
             yield block, evaluate_all(nodes, given)
 
     def integrands(self, nodes: list[Node]) -> Iterator[tuple[slice, Array, list[Any]]]:
@@ -100,9 +103,9 @@ class FormEvaluator:
         self._tests = dict(zip(form.tests, merged(form.tests.values()), strict=True))
         self._used = frozenset().union(*(node.variables for node in form.tests.values()))
 
-    def _field(self, name: str, field: Array) -> tuple[Basis, Array]:
+    def _field(self, name: str, dofs: Array) -> tuple[Basis, Array]:
         feature = self.form.features[name]
-        own = field[feature.offset :][: feature.basis.size]
+        own = dofs[feature.offset :][: feature.basis.size]
         return feature.basis, np.require(own, np.float64, ["C", "W"])
 
     def values(self, y: Array, designs: Mapping[str, Array], times: Array) -> Values:
@@ -129,23 +132,43 @@ class FormEvaluator:
         """Add ``scale`` times the form to a field."""
         self._add(self._tests, values, scale, out)
 
+    def _integrands(self, slopes: Mapping[tuple[str, str], Node], forward: bool) -> dict[str, Node]:
+        """Those of the derivative by the state, or of its transpose, times a field."""
+        terms: dict[str, list[Node]] = {}
+        for pair, node in slopes.items():
+            test, trial = pair if forward else pair[::-1]
+            terms.setdefault(test, []).append(product(node, variable(f"adjoint {trial}")))
+        return dict(zip(terms, merged(map(total, terms.values())), strict=True))
+
     @cached_property
-    def _products(self) -> dict[bool, dict[str, Node]]:
-        """The integrands of the derivative by the state, or of its transpose, times a field."""
-        found = {}
-        for forward in (True, False):
-            terms: dict[str, list[Node]] = {}
-            for pair, node in self.by_state.nodes.items():
-                test, trial = pair if forward else pair[::-1]
-                terms.setdefault(test, []).append(product(node, variable(f"adjoint {trial}")))
-            found[forward] = dict(zip(terms, merged(map(total, terms.values())), strict=True))
-        return found
+    def _products(self) -> dict[tuple[bool, bool], dict[str, Node]]:
+        """By whether the slopes are kept, and by the direction."""
+        nodes = self.by_state.nodes
+        kept = {pair: variable(f"slope {pair}") for pair in nodes}
+        return {
+            (is_kept, forward): self._integrands(kept if is_kept else nodes, forward)
+            for is_kept in (True, False)
+            for forward in (True, False)
+        }
+
+    def _with_slopes(self, values: Values) -> Values:
+        nodes = self.by_state.nodes
+        if not values.slopes:
+            whole = np.empty((len(nodes), *values.weights.shape, len(values.times)))
+            for block, found in values.evaluate(list(nodes.values())):
+                for out, own in zip(whole, found, strict=True):
+                    out[block] = own
+            values.slopes.update(zip((f"slope {pair}" for pair in nodes), whole, strict=True))
+        return replace(values, data=values.slopes)
 
     def add_product(
         self, values: Values, x: Array, forward: bool, scale: float, out: Array
     ) -> None:
         """Add ``scale`` times the derivative by the state, or its transpose, times x to a field."""
-        self._add(self._products[forward], self.with_adjoint(values, x), scale, out)
+        size = len(self.by_state.nodes) * values.weights.size * len(values.times)
+        is_kept = size <= _MOST_SLOPES
+        values = self._with_slopes(values) if is_kept else values
+        self._add(self._products[is_kept, forward], self.with_adjoint(values, x), scale, out)
 
     def require_finite(self, values: Values) -> None:
         """Refuse a user's expression that, or whose derivative, is not finite for these values."""
@@ -196,7 +219,7 @@ class FormEvaluator:
     def growth(self, values: Values) -> float:
         """The most negative reaction in a scalar state's derivative on the cells, negated."""
         reaction = self.by_state.nodes.get((STATE, STATE))
-        if reaction is None or self.form.is_inertial or self.form.rule.normal_slope:
+        if reaction is None or self.form.has_rate or self.form.rule.normal_slope:
             return 0.0
         return max(0.0, *(-float(np.min(found)) for _, (found,) in values.evaluate([reaction])))
 
@@ -220,7 +243,7 @@ class FormEvaluator:
         """Its part that pairs a feature with itself, where that is positive."""
         own = {pair: node for pair, node in self.curvature.nodes.items() if pair[0] == pair[1]}
         nodes = {pair: apply("max", node, number(0)) for pair, node in own.items()}
-        return Derivative(self.form, {} if self.form.is_inertial else nodes, self._free, self._free)
+        return Derivative(self.form, {} if self.form.has_rate else nodes, self._free, self._free)
 
     def features_of(self, control: str | None) -> list[str]:
         """The names of a design's features."""

@@ -187,10 +187,15 @@ class Elimination:
         return 0.0 if self.shift is None else np.where(np.isinf(self.shift), 0, self.shift)
 
     def added(self, du: Array) -> Array:
-        """D times a step that leaves the held entries alone."""
+        """D times a step, or rows of steps, that leave the held entries alone."""
         image = self._finite_shift * du
-        if self.links is not None:
-            image += self._problem.rules.transposed(self.links * self._problem.rules.values(du))
+        rules = self._problem.rules
+        for step, out in (
+            zip(np.atleast_2d(du), np.atleast_2d(image), strict=True)
+            if self.links is not None
+            else ()
+        ):
+            out += rules.transposed(self.links * rules.values(step))
         return image
 
     def _accuracy(self, part: Part) -> float:

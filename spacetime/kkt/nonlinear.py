@@ -23,7 +23,7 @@ from spacetime.parallel.halo import widened_steps
 class _Stage:
     """``weight`` times a form at ``now · y[k] + earlier · y[k - 1]``, ``lag`` steps before t_k.
 
-    The weight of an inertial form is divided by the length of the step.
+    The weight of a form with a rate is divided by the length of the step.
     """
 
     evaluator: FormEvaluator
@@ -69,9 +69,7 @@ class Trajectory:
         times = 0.0 * steps if grid.is_steady else grid.state_times(steps - stage.lag)
         values = stage.evaluator.values(np.asarray(y), designs, times)
         return (
-            replace(values, factors=grid.rates[steps])
-            if stage.evaluator.form.is_inertial
-            else values
+            replace(values, factors=grid.rates[steps]) if stage.evaluator.form.has_rate else values
         )
 
 
@@ -94,9 +92,10 @@ class Forms:
             if form.is_inertial:
                 self._stages += [_Stage(evaluator, 1.0, 1.0, -1.0)] * (not grid.is_steady)
                 continue
-            self._stages.append(_Stage(evaluator, grid.theta, 1.0, 0.0))
-            if grid.theta < 1:
-                self._stages.append(_Stage(evaluator, 1 - grid.theta, 0.0, 1.0, lag=1))
+            now, earlier = (1.0, -1.0) if form.is_stored else (grid.theta, 1 - grid.theta)
+            self._stages.append(_Stage(evaluator, now, 1.0, 0.0))
+            if earlier:
+                self._stages.append(_Stage(evaluator, earlier, 0.0, 1.0, lag=1))
         self._stages = [stage for stage in self._stages if stage.now or stage.earlier]
         self._derivatives: dict[Hashable, Derivative] = {}
 
@@ -206,7 +205,7 @@ class Forms:
         stepwise = {part.control.name for part in self.designs if not part.control.is_static}
         features = {n for n, f in form.features.items() if not f.control or f.control in stepwise}
         features |= {f"adjoint {name}" for name in form.tests}
-        is_uneven = form.is_inertial and not self.state.grid.is_even
+        is_uneven = form.has_rate and not self.state.grid.is_even
         return is_uneven or bool(derivative.variables & (form.timed | features))
 
     def _series(

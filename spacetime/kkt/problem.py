@@ -117,7 +117,7 @@ class Problem:
     def observations(self) -> list[Block]:
         """The second derivative by the state of each field term."""
         blocks: list[Block] = []
-        for term in self.model.field_terms:
+        for term in self.model.field_parts:
             weights = term.weights.copy()
             weights[-1] += term.terminal_weight
             if weights.any():
@@ -255,7 +255,7 @@ class Problem:
             misses = readings.weight * (misses + readings.offset if with_data else misses)
             by_state += readings.spread(misses)
             by_initial += readings.from_initial.T @ misses
-        for term in model.field_terms if parts else ():
+        for term in model.field_parts if parts else ():
             if term.initial_weight:
                 miss = self.initial_state(u) - model.at(term.target, 0.0) if with_data else change
                 layout = model.equation.layout

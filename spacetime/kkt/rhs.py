@@ -96,7 +96,7 @@ def targets(state: StateOperator, scaling: Scaling) -> Data:
     fixed_values = equation.fixed_values
     tracked = [
         (term, BatchedMatrix(term.matrix[equation.own_free], np.float64))
-        for term in model.field_terms
+        for term in model.field_parts
         if term.weights.any() and (term.target or fixed_values)
     ]
 
@@ -110,7 +110,7 @@ def targets(state: StateOperator, scaling: Scaling) -> Data:
             if fixed_values:
                 wanted[equation.fixed] -= fixed_values(times)
             observe.apply(wanted, out, state.in_lanes(term.weights / scaling.objective, steps), out)
-        for term in model.field_terms:
+        for term in model.field_parts:
             if term.terminal_weight and steps.stop == grid.steps:
                 last = model.at(term.terminal_target, grid.end)
                 if fixed_values:

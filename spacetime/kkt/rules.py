@@ -90,12 +90,23 @@ class Rules:
         sides = {rule: self._sides(rule) for rule in self.each}
         return self.vector(lambda r: sides[r][0]), self.vector(lambda r: sides[r][1])
 
-    def _of(self, rule: Rule, u: Array) -> Array:
+    def by_step(self, rule: Rule, u: Array) -> Array:
+        """A rule's rate or total in each own step, in the units of the case."""
         if rule.constraint.over == "rate":
-            return self._controls.changes(rule.parts[0][0], u)
+            part = rule.parts[0][0]
+            changes = self._controls.changes(part, u) - self._controls.before(part)
+            is_linked = part.control.before is not None or self._grid.is_periodic
+            changes[0] *= is_linked or self._owned.start > 0
+            return changes * self._grid.rates[self._owned, None]
         totals = np.zeros((len(self._owned), rule.constraint.size))
         for part, B in rule.parts:
             totals += part.by_row(u) @ B.T
+        return totals
+
+    def _of(self, rule: Rule, u: Array) -> Array:
+        if rule.constraint.over == "rate":
+            return self._controls.changes(rule.parts[0][0], u)
+        totals = self.by_step(rule, u)
         if rule.constraint.over == "step":
             return totals
         return self._controls.comm.sum(self._grid.lengths[self._owned] @ totals)[None]

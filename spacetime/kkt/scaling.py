@@ -83,7 +83,8 @@ def _nominal_beta(model: Model, control: Control, weight: float) -> float:
 
 def scaling_of(model: Model) -> Scaling:
     """The scaling of a model. Without a control in each step, s makes E about the mass matrix."""
-    weight = max((_weight(model, term) for term in model.terms), default=0.0)
+    parts = [*model.terms, *model.field_parts]
+    weight = max((_weight(model, term) for term in dict.fromkeys(parts)), default=0.0)
     bounded = [c for c in model.controls if not c.beta and c.lower and c.upper]
     nominal = {control.key: _nominal_beta(model, control, weight) for control in bounded}
     gains = [

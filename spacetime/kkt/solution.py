@@ -202,6 +202,21 @@ def _plain_cost(model: Model, number: int, squares: _Squares, chunk: Chunk) -> f
     return squares.weighted(chunk.adjoint, is_used * weights)
 
 
+def _rms(model: Model, term: FieldTerm, costs: Array) -> float:
+    """From the tracking and terminal costs of a term's parts, which ``costs`` starts with."""
+    tracked, last = costs[: len(term.parts)].sum(axis=0)
+    sums = np.sum(
+        [
+            part.measure * np.r_[part.weights.sum() + part.initial_weight, part.terminal_weight]
+            for part in term.parts
+        ],
+        axis=0,
+    )
+    weight, terminal_weight = model.equation.layout.sum(sums)
+    mean = tracked / weight if weight else last / (terminal_weight or 1)
+    return float(np.sqrt(2 * max(mean, 0)))
+
+
 def _expected(solution: Solution) -> Objective:
     totals = np.zeros(3 + len(solution.model.terms))
     for weight, own in solution.samples():
@@ -227,7 +242,7 @@ def evaluate_objective(
             for chunk in solution.chunks():
                 watch(chunk, [_miss(model, term, chunk) for term in model.field_terms])
         return _expected(solution)
-    terms = model.field_terms
+    terms = model.field_parts
     plain = [c.region_mass for c in model.controls] if solution.u is None else []
     matrices = {id(m): m for m in [term.matrix for term in terms] + plain if m is not None}
     squares = {key: _Squares(model, matrix) for key, matrix in matrices.items()}
@@ -235,7 +250,7 @@ def evaluate_objective(
     for chunk in solution.chunks() if matrices or watch else ():
         misses = [_miss(model, term, chunk) for term in terms]
         if watch:
-            watch(chunk, misses)
+            watch(chunk, [misses[terms.index(term)] for term in model.field_terms])
         for row, term in enumerate(terms):
             parts[row] += _costs(model, term, squares[id(term.matrix)], chunk, misses[row])
         for number, matrix in enumerate(plain):
@@ -247,12 +262,7 @@ def evaluate_objective(
             parts[row, 0] += term.initial_weight * squares[id(term.matrix)].of(miss)
     parts = problem.partition.everyone.sum(parts)
     tracking, terminal = parts[:-1].sum(axis=0)
-    rms = {}
-    for term, (tracked, last) in zip(terms, parts, strict=False):
-        weight = term.weights.sum() + term.initial_weight
-        mean = tracked / weight if weight else last / (term.terminal_weight or 1)
-        measure = float(model.equation.layout.sum(term.measure))
-        rms[id(term)] = float(np.sqrt(2 * max(mean, 0) / measure))
+    rms = {id(term): _rms(model, term, parts[terms.index(term) :]) for term in model.field_terms}
     for readings in problem.readings:
         errors = readings.misses(solution.y, initial - problem.initial_state(None))
         tracking += readings.term.weight / 2 * np.mean(errors**2)

@@ -7,7 +7,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from spacetime.arrays import Array
-from spacetime.mesh.geometry import adjugate_and_determinant, jacobians
+from spacetime.mesh.geometry import adjugate_and_determinant, bent, jacobians
 from spacetime.mesh.mesh import Mesh
 from spacetime.mesh.shapes import Shape
 
@@ -38,26 +38,33 @@ def vertex_pieces(mesh: Mesh) -> Array:
     return components(len(mesh.points), mesh.cells[:, 0].repeat(others.shape[1]), others.ravel())
 
 
-def _measures(shape: Shape | None, points: Array, cells: Array) -> Array:
+def _measures(shape: Shape | None, mesh: Mesh, cells: Array) -> Array:
+    points = mesh.points
     measures = np.ones(len(cells))
     if shape is None:
-        return measures
+        return 2 * np.pi * points[cells[:, 0], 0] if mesh.is_axisymmetric else measures
     reference, weights = shape.quadrature(2)
     for start in range(0, len(cells), _BLOCK_CELLS):
         block = slice(start, start + _BLOCK_CELLS)
         J = jacobians(shape, points[cells[block]], reference)
         if shape.dimension == points.shape[1]:
+            if mesh.bulges is not None:
+                J = J + bent(shape, mesh.bulges[block], reference)
             density = np.abs(adjugate_and_determinant(J)[1])
         else:
             density = np.sqrt(np.abs(adjugate_and_determinant(J.swapaxes(-1, -2) @ J)[1]))
+        if mesh.is_axisymmetric:
+            density = (
+                2 * np.pi * density * (points[cells[block], 0] @ shape.basis(1, reference)[0].T)
+            )
         measures[block] = (density * weights).sum(axis=1)
     return measures
 
 
 def describe(mesh: Mesh) -> Description:
     """Return the figures of a mesh."""
-    volumes = _measures(mesh.shape, mesh.points, mesh.cells)
-    areas = _measures(mesh.shape.facet, mesh.points, mesh.selectable.vertices)
+    volumes = _measures(mesh.shape, mesh, mesh.cells)
+    areas = _measures(mesh.shape.facet, mesh, mesh.selectable.vertices)
     return Description(
         float(volumes.sum()),
         int(vertex_pieces(mesh).max()) + 1,

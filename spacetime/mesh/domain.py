@@ -4,11 +4,16 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from spacetime.case.schema import MeshTable
+from spacetime.errors import InputError
 from spacetime.mesh.mesh import Mesh, box_mesh
 from spacetime.mesh.refinement import refined
 from spacetime.mesh.shapes import BOX_SHAPES, SIMPLEX_SHAPES, Shape
 from spacetime.mesh.splitting import split_into_simplices
+
+_ON_AXIS = 1e-9  # of the largest radius
 
 
 @dataclass(frozen=True)
@@ -18,11 +23,27 @@ class Domain:
     table: MeshTable
 
     def _scaled_and_split(self, mesh: Mesh) -> Mesh:
-        if self.table.simplices:
+        table = self.table
+        if table.simplices and not mesh.shape.is_simplex and mesh.bulges is not None:
+            raise InputError(
+                "mesh.simplices: cannot split curved cells; mesh the part with simplices"
+            )
+        if table.simplices:
             mesh = split_into_simplices(mesh)
-        if self.table.scale == 1:
+        if table.scale != 1:
+            bulges = None if mesh.bulges is None else table.scale * mesh.bulges
+            mesh = replace(mesh, points=table.scale * mesh.points, bulges=bulges)
+        if not table.axisymmetric:
             return mesh
-        return replace(mesh, points=self.table.scale * mesh.points)
+        radii = mesh.points[:, 0]
+        if mesh.dimension == 3:
+            raise InputError("mesh.axisymmetric: turns a 1D or 2D mesh about x = 0; this one is 3D")
+        if radii.min() < -_ON_AXIS * np.ptp(radii):
+            source = "mesh.file" if table.file else "mesh.lower"
+            raise InputError(
+                f"mesh.axisymmetric: x is the radius, but {source} reaches x = {radii.min():.6g}"
+            )
+        return replace(mesh, is_axisymmetric=True)
 
     @cached_property
     def _from_file(self) -> Mesh:
@@ -31,7 +52,9 @@ class Domain:
         from spacetime.mesh.files import read_mesh  # meshio is slow to import
 
         assert self.table.file is not None
-        mesh = self._scaled_and_split(read_mesh(self.table.file, self.table.facets))
+        mesh = self._scaled_and_split(
+            read_mesh(self.table.file, self.table.facets, self.table.order)
+        )
         check_conformity(mesh, self.table.file)
         return mesh
 

@@ -11,6 +11,7 @@ from spacetime.arrays import Array, distinct
 from spacetime.errors import InputError
 from spacetime.mesh.blocks import CORNERS, Block, Content
 from spacetime.mesh.checks import check_cells
+from spacetime.mesh.curvature import bulges_of
 from spacetime.mesh.facet_file import with_facet_file
 from spacetime.mesh.formats import read_content
 from spacetime.mesh.groups import are_facets, facets_of_node_sets, with_short_names
@@ -44,8 +45,6 @@ def _of_one_shape(path: Path, given: list[Block], dimension: int, nodes: int) ->
     """Return the blocks of cells and facets, made linear, and split if their shapes are mixed."""
     given = [block for block in given if block.dimension >= dimension - 1]
     blocks = [_linear(block) for block in given]
-    if any(old.kind != new.kind for old, new in zip(given, blocks, strict=True)):
-        log.warning("%s: only the corners of its higher-order cells are used", path.name)
     if any(block.cells.min() < 0 or block.cells.max() >= nodes for block in blocks):
         raise InputError("has cells that name nodes which do not exist")
     kinds = {block.kind for block in blocks if block.dimension == dimension}
@@ -121,6 +120,25 @@ def _note_lower_cells(path: Path, given: list[Block], dimension: int) -> None:
         )
 
 
+def _curved(path: Path, mesh: Mesh, content: Content, order: int) -> Mesh:
+    """Return the mesh with the shape of its second-order cells, if the elements can follow it."""
+    blocks = [block for block in content.blocks if block.dimension == mesh.dimension]
+    if all(block.kind in CORNERS for block in blocks):
+        return mesh
+    count = mesh.cells.shape[1]
+    kinds = {block.kind for block in blocks}
+    if order == 1 or len(kinds) > 1 or kinds.pop().rstrip(string.digits) != mesh.shape.name:
+        advice = "; mesh.order = 2 would use all their nodes" * (order == 1)
+        log.warning("%s: only the corners of its higher-order cells are used%s", path.name, advice)
+        return mesh
+    cells = np.concatenate([block.cells for block in blocks]).astype(np.int64)
+    if cells.min() < 0 or cells.max() >= len(content.points):
+        raise InputError("has cells that name nodes which do not exist")
+    first = np.sort(np.unique(number_sets(cells[:, :count]), return_index=True)[1])
+    others = content.points[cells[first, count:], : mesh.dimension]
+    return replace(mesh, bulges=bulges_of(mesh.shape, mesh.points[mesh.cells], others))
+
+
 def _build(path: Path, content: Content) -> Mesh:
     points = content.points
     given = content.blocks
@@ -156,16 +174,16 @@ def _build(path: Path, content: Content) -> Mesh:
     )
 
 
-def read_mesh(path: Path, facets: Path | None = None) -> Mesh:
+def read_mesh(path: Path, facets: Path | None = None, order: int = 1) -> Mesh:
     """Return the mesh in a file, with its groups, or raise InputError if it cannot be used.
 
     ``facets`` is a second file with tagged facets of the same mesh. The vertices keep the order of
-    the file's nodes, less those that no cell uses.
+    the file's nodes, less those that no cell uses. For elements of ``order`` 2, cells stay curved.
     """
     content = read_content(path, "mesh.file")
     if facets and content.blocks:
         content = with_facet_file(content, facets)
     try:
-        return _build(path, content)
+        return _curved(path, _build(path, content), content, order)
     except InputError as error:
         raise InputError(f"mesh.file: {path}: {error}") from None

@@ -45,3 +45,8 @@ def jacobians(shape: Shape, corners: Array, reference: Array) -> Array:
     if are_affine(shape, corners):
         gradients = gradients[:1]
     return np.tensordot(corners, gradients, (1, 1)).transpose(0, 2, 1, 3)
+
+
+def bent(shape: Shape, bulges: Array, reference: Array) -> Array:
+    """Return what the ``bulges`` of curved cells add to their Jacobians."""
+    return np.tensordot(bulges, shape.basis(2, reference)[1], (1, 1)).transpose(0, 2, 1, 3)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import combinations
+from itertools import chain, combinations
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -82,6 +82,12 @@ class Mesh:
     cell_groups: dict[str, Array] = field(default_factory=dict)  # cell numbers
     facet_groups: dict[str, Array] = field(default_factory=dict)  # [facet, vertex]
     division: Division | None = None
+    is_axisymmetric: bool = False  # then x is the radius, and integrals carry 2πx
+    # How far each node of the quadratic element lies from its place in the straight cell.
+    bulges: Array | None = None  # [cell, node, axis]
+    contacts: tuple[
+        tuple[Facets, Facets], ...
+    ] = ()  # each one's two sides, with their own vertices
 
     @property
     def dimension(self) -> int:
@@ -105,7 +111,15 @@ class Mesh:
         is_alone = np.ones(len(keys), bool)
         is_alone[first] = False
         is_alone[second] = False
+        for side in chain(*self.contacts):
+            is_alone[self.numbers_of(side)] = False
         return _Pairing(np.flatnonzero(is_alone), first.astype(np.int32), second.astype(np.int32))
+
+    def numbers_of(self, facets: Facets) -> Array:
+        """Return ``cell * facets per cell + facet of the cell`` for each."""
+        own = np.sort(self.local_vertices(facets), axis=1)[:, None]
+        local = (own == np.sort(self.shape.facets, axis=1)).all(axis=2).argmax(axis=1)
+        return facets.cells * len(self.shape.facets) + local
 
     def _facets(self, numbers: Array) -> Facets:
         cells, local = np.divmod(numbers, len(self.shape.facets))

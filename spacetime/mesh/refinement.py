@@ -1,5 +1,7 @@
 """Uniform refinement. The new vertices are the nodes of the quadratic element."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from spacetime.arrays import Array
@@ -34,7 +36,10 @@ def quadratic_nodes(mesh: Mesh) -> tuple[Array, Array]:
             numbers = numbers + sum(map(len, points))
             points.append(mesh.points[around[first]].mean(axis=1))
         cell_nodes[:, nodes] = numbers.reshape(len(cell_nodes), -1)
-    return cell_nodes, np.concatenate(points)
+    places = np.concatenate(points)
+    if mesh.bulges is not None:
+        places[cell_nodes] = weights @ mesh.points[mesh.cells] + mesh.bulges
+    return cell_nodes, places
 
 
 def _children(shape: Shape) -> Array:
@@ -65,6 +70,18 @@ def _refined_facets(mesh: Mesh, facets: Facets, cell_nodes: Array) -> Array:
     return children.reshape(-1, facets.vertices.shape[1])
 
 
+def _child_bulges(mesh: Mesh, children: Array) -> Array | None:
+    """Return those that keep each child within its curved parent."""
+    if mesh.bulges is None:
+        return None
+    shape = mesh.shape
+    weights = shape.vertex_weights(2)
+    places = mesh.bulges + weights @ mesh.points[mesh.cells]
+    curved = shape.basis(2, weights @ shape.nodes(2)[children])[0]  # [child, node, parent's node]
+    bulges = curved @ places[:, None] - weights @ places[:, children]
+    return bulges.reshape(-1, *mesh.bulges.shape[1:])
+
+
 def refined(mesh: Mesh) -> Mesh:
     """Return the mesh with every edge halved. Children belong to the groups of their parent."""
     cell_nodes, points = quadratic_nodes(mesh)
@@ -78,4 +95,5 @@ def refined(mesh: Mesh) -> Mesh:
         name: _refined_facets(mesh, mesh.selectable[mesh.facet_group_mask(name)], cell_nodes)
         for name in mesh.facet_groups
     }
-    return Mesh(mesh.shape, points, cells, cell_groups, facet_groups)
+    groups = {"cell_groups": cell_groups, "facet_groups": facet_groups}
+    return replace(mesh, points=points, cells=cells, bulges=_child_bulges(mesh, children), **groups)  # type: ignore[arg-type]

@@ -134,7 +134,11 @@ def select_facets(mesh: Mesh, selectors: Sequence[Selector]) -> Array:
     for axis, letter in enumerate("xyz"[: mesh.dimension]):
         named[f"{letter}min"] = partial(side, axis, np.min)
         named[f"{letter}max"] = partial(side, axis, np.max)
-    named["all"] = partial(on_boundary, True)
+    # The axis of a round part is no surface.
+    is_axis = mesh.is_axisymmetric and (
+        corners[..., 0] <= _SIDE_TOLERANCE * corners[..., 0].max()
+    ).all(axis=1)
+    named["all"] = partial(on_boundary, np.logical_not(is_axis))
     groups = {name: partial(mesh.facet_group_mask, name) for name in mesh.facet_groups}
     named = _named(named, groups)
     masks = [_pick(selector, named, where, "boundary facets") for selector in selectors]

@@ -11,6 +11,7 @@ from spacetime.arrays import Array
 from spacetime.case.schema import Boundary, Case, SteadyTarget
 from spacetime.case.table import numbered
 from spacetime.errors import InputError
+from spacetime.mesh.contacts import with_contacts
 from spacetime.mesh.division import divided
 from spacetime.mesh.domain import Domain
 from spacetime.mesh.mesh import Mesh
@@ -49,10 +50,10 @@ def _equation(case: Case, setting: Setting) -> Equation:
 def _steady_model(case: Case, mesh: Mesh, boundary: Sequence[Boundary]) -> Model:
     grid = TimeGrid(None)
     conditions = Conditions(mesh, boundary, np.zeros(len(mesh.selectable), bool))
-    equation = _equation(case, Setting(mesh, grid, Materials(case, mesh, grid), conditions))
+    materials = Materials(case, mesh, grid)
+    equation = _equation(case, Setting(mesh, grid, materials, conditions))
     assert equation.state is not None
-    start = equation.state.data(case.problem.initial, "problem.initial", grid, is_initial=True)
-    return Model(equation, grid, initial=start)
+    return Model(equation, grid, initial=materials.initial(equation.state))
 
 
 def _with_experiments(case: Case, equation: Equation, mesh: Mesh) -> Equation:
@@ -187,7 +188,7 @@ def build_model(
     space_comm: Communicator | None = None,
 ) -> Model:
     """The model of a case. With a ``space_comm``, its ranks divide the mesh."""
-    whole = (domain or Domain(case.mesh)).build()
+    whole = with_contacts((domain or Domain(case.mesh)).build(), case.contact)
     mesh = divided(whole, space_comm) if space_comm and space_comm.size > 1 else whole
     grid = time_grid(case)
     controlled = np.zeros(len(mesh.selectable), bool)
@@ -218,7 +219,7 @@ def build_model(
         grid=grid,
         controls=controls + [_design_control(case, design) for design in designs.values()],
         terms=_terms(case, equation, grid, whole, solve_steady),
-        initial=state.data(case.problem.initial, "problem.initial", grid, is_initial=True),
+        initial=materials.initial(state),
         constraints=_constraints(
             case, replace(state, space=replace(state.space, mesh=whole)), controls
         ),

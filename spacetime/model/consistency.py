@@ -1,9 +1,11 @@
-"""Refusing rules on the controls that contradict each other, before any solve."""
+"""Refusing keys that contradict each other, before any solve."""
 
 import numpy as np
 import scipy.sparse as sp
 
 from spacetime.arrays import Array
+from spacetime.case.derivative import derivative
+from spacetime.case.expression import STATE, evaluate_all
 from spacetime.errors import InputError
 from spacetime.model.constraint import Constraint
 from spacetime.model.control import Control
@@ -11,6 +13,7 @@ from spacetime.model.model import Model
 from spacetime.parallel.halo import difference_matrix
 
 _ROUNDING = 1e-9
+_SAMPLED_STATES = 10_000
 _MOST_IN_PROGRAMME = 50_000  # values of the controls, for which all rules are tested together
 
 
@@ -133,6 +136,30 @@ def check_rules(model: Model) -> None:
         _check_together(model, controls)
 
 
+def check_storage(model: Model) -> None:
+    """Refuse an enthalpy that falls anywhere between the values that the data give the state."""
+    stored = [
+        expression for form in model.equation.forms if form.is_stored for expression in form.given
+    ]
+    if not stored or model.equation.space is None:
+        return
+    times = model.grid.sample_times(varies=True)
+    data = [model.equation.fixed_values, *(term.target for term in model.field_terms)]
+    data += [term.terminal_target for term in model.field_terms]
+    known = [model.at(model.initial, 0.0), *(given(times).ravel() for given in data if given)]
+    states = np.linspace(min(map(np.min, known)), max(map(np.max, known)), _SAMPLED_STATES)
+    for enthalpy in stored:
+        slope = derivative(enthalpy.root, STATE)
+        if slope.variables - {STATE}:  # its own cells are tested at the typical state
+            continue
+        is_falling = np.broadcast_to(evaluate_all([slope], {STATE: states})[0] < 0, states.shape)
+        if is_falling.any():
+            raise InputError(
+                f"{enthalpy.key}: the stored heat falls as the state rises, at s = "
+                f"{states[is_falling][0]:.6g}; a capacity must be positive"
+            )
+
+
 def check_period(model: Model, has_controls: bool) -> None:
     """Refuse periodic time in a body that loses nothing, unless its loads can add up to zero."""
     equation = model.equation
@@ -160,3 +187,10 @@ def check_period(model: Model, has_controls: bool) -> None:
             "time.periodic: the body loses no heat, so a net load would warm or cool it for ever, "
             "and nothing fixes its level; give a [[boundary]] robin or dirichlet, or problem.reaction"
         )
+
+
+def check_consistency(model: Model, has_objective: bool) -> None:
+    """Raise ``InputError`` for keys that no solution could satisfy together."""
+    check_rules(model)
+    check_storage(model)
+    check_period(model, has_objective)

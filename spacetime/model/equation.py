@@ -44,9 +44,9 @@ class Setting:
         """A few step times that stand for all."""
         return self.grid.sample_times(self.varies)
 
-    def form(self, rule: Sampling, is_inertial: bool = False) -> Form:
+    def form(self, rule: Sampling, is_inertial: bool = False, is_stored: bool = False) -> Form:
         """An empty nonlinear term."""
-        return Form(rule, self.materials, self.unknowns, is_inertial)
+        return Form(rule, self.materials, self.unknowns, is_inertial, is_stored)
 
 
 @dataclass(frozen=True)

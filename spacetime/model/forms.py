@@ -71,18 +71,27 @@ class Unknown(Protocol):
 
 @dataclass(eq=False)
 class Form:
-    """One nonlinear term. If ``is_inertial``, its state is the time derivative."""
+    """One nonlinear term. If ``is_inertial``, its state is the time derivative.
+
+    If ``is_stored``, it is the term's own time derivative that enters the equation.
+    """
 
     rule: Sampling
     materials: Materials
     unknowns: Mapping[str, Unknown]
     is_inertial: bool = False
+    is_stored: bool = False
     features: dict[str, Feature] = field(default_factory=dict)
     data: dict[str, Callable[[float], Array]] = field(default_factory=dict)  # [piece, point]
     timed: set[str] = field(default_factory=lambda: {"t"})  # the names that depend on time
     tests: dict[str, Node] = field(default_factory=dict)  # by the feature that they multiply
     given: list[Expression] = field(default_factory=list)  # the user's, for messages
     _known: dict[tuple[str, tuple[int, ...]], Node] = field(default_factory=dict)
+
+    @property
+    def has_rate(self) -> bool:
+        """Whether it is divided by the length of a step."""
+        return self.is_inertial or self.is_stored
 
     def state(self, component: int = 0, axis: int | None = None) -> Node:
         """A component of the state, or its derivative along an axis."""

@@ -7,6 +7,7 @@ import numpy as np
 from spacetime.arrays import Array
 from spacetime.case.schema import Case
 from spacetime.case.schema.data import is_zero
+from spacetime.case.schema.problem import uses_state
 from spacetime.case.table import numbered
 from spacetime.fem.quadrature import cell_blocks, cell_volumes
 from spacetime.mesh.selection import select_facets
@@ -80,7 +81,7 @@ def _loads(case: Case, model: Model, materials: Materials) -> list[dict[str, Any
     entries = [
         _integral(model, key, state.cell_load(given, key, model.grid, mask, equation.mass))
         for key, given, mask in materials.given("source")
-        if not is_zero(given)
+        if not (is_zero(given) or uses_state(given))
     ]
     for key, entry in numbered("boundary", case.boundary).items():
         if entry.neumann and not is_zero(entry.neumann):

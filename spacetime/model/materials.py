@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.case.derivative import substituted
+from spacetime.case.derivative import derivative, substituted
 from spacetime.case.expression import STATE, Expression
 from spacetime.case.schema import Case, StoredData
 from spacetime.case.values import Tensor
 from spacetime.errors import InputError
 from spacetime.fem import assembly
 from spacetime.fem.quadrature import cell_blocks
-from spacetime.fem.space import linear_space
+from spacetime.fem.space import Space, continuous_space
 from spacetime.mesh.mesh import Mesh
 from spacetime.mesh.selection import select_cells
-from spacetime.model.data import StateSpace, with_components
+from spacetime.model.data import NodalData, StateSpace, with_components
 from spacetime.model.time_grid import TimeGrid
 
 _ASYMMETRY = 1e-10  # of a tensor's largest entry: more is not rounding
@@ -152,12 +152,22 @@ class Coefficient:
         return Range(float(lowest), float(integral / volume))
 
 
+def _with_capacity(table: Any) -> Any:
+    """The table with the derivative of its enthalpy as its capacity."""
+    if not (enthalpy := table.enthalpy):
+        return table
+    slope = replace(enthalpy, root=derivative(enthalpy.root, STATE), key=f"{enthalpy.key}'s slope")
+    return table.model_copy(update={"capacity": slope})
+
+
 class Materials:
     """The tables that give coefficients: number 0 is ``[problem]``, the others are materials."""
 
     def __init__(self, case: Case, mesh: Mesh, grid: TimeGrid) -> None:
         self.mesh = mesh
-        self.tables: list[Any] = [case.problem, *case.material]
+        self.order = case.mesh.order
+        self.contacts = case.contact
+        self.tables: list[Any] = [*map(_with_capacity, (case.problem, *case.material))]
         self.keys = ["problem", *(f"material[{k}]" for k in range(1, len(self.tables)))]
         self._grid = grid
         self._boundary = case.boundary
@@ -183,11 +193,48 @@ class Materials:
         values = [(k, getattr(self.tables[k], name, None)) for k in np.unique(owners)]
         return [(f"{self.keys[k]}.{name}", v, owners == k) for k, v in values if v is not None]
 
+    def _stores(self, space: Space, mask: Array, values: Array) -> Array:
+        """Each node's share in the capacity of some cells, which are at about these values."""
+        owners = self.owners("capacity")
+        nodes = np.unique(space.dofs[mask])
+
+        def capacity(points: Array, cells: Array) -> Array:
+            found = np.empty(points.shape[:-1])
+            for number in np.unique(owners[cells]):
+                given = self.tables[number].capacity
+                root = substituted(given.root, STATE, values[nodes].mean())
+                found[owners[cells] == number] = replace(given, root=root)(
+                    points[owners[cells] == number]
+                )
+            return found
+
+        whole = replace(space, mesh=replace(space.mesh, division=None))
+        matrix = assembly.mass_matrix(whole, capacity, mask)
+        sums = np.ravel(matrix.sum(axis=1))
+        # Quadratic simplices have nodes whose basis function has no positive integral.
+        return sums if (sums[nodes] > 0.1 * matrix.diagonal()[nodes]).all() else matrix.diagonal()
+
+    def initial(self, state: StateSpace) -> NodalData | None:
+        """The initial state. A node between materials takes the mean that keeps their energy."""
+        given = [
+            (state.data(value, key, self._grid, is_initial=True), mask)
+            for key, value, mask in self.given("initial")
+        ]
+        if len(given) == 1:
+            return given[0][0]
+        total, weights = np.zeros((2, state.size))
+        for data, mask in given:
+            values = data(np.zeros(1))[:, 0] if data else np.zeros(state.size)
+            stores = np.tile(self._stores(state.space, mask, values), state.components)
+            total[: len(stores)] += stores * values[: len(stores)]
+            weights[: len(stores)] += stores
+        mean = total / np.where(weights > 0, weights, 1)
+        return lambda times: np.repeat(mean[:, None], len(times), axis=1)
+
     @cached_property
-    def _typical_state(self) -> float:
+    def typical_state(self) -> float:
         """The mean initial state or, if there is none, the mean Dirichlet or ambient value."""
-        state = StateSpace(linear_space(self.mesh))
-        initial = state.data(self.tables[0].initial, "problem.initial", self._grid, is_initial=True)
+        initial = self.initial(StateSpace(continuous_space(self.mesh, self.order)))
         if initial or not self._grid.is_steady:
             return float(initial(np.zeros(1)).mean()) if initial else 0.0
         walls = [entry.dirichlet or entry.ambient for entry in self._boundary]
@@ -198,7 +245,7 @@ class Materials:
         """A coefficient that depends on the state enters the linear part at a typical one."""
         if isinstance(part, tuple):
             return tuple(map(self._at_typical_state, part))
-        return replace(part, root=substituted(part.root, STATE, self._typical_state))
+        return replace(part, root=substituted(part.root, STATE, self.typical_state))
 
     def depends_on_state(self, name: str) -> bool:
         """Whether a coefficient does, in which case ``self[name]`` is that of a typical state."""
@@ -217,6 +264,8 @@ class Materials:
         if isinstance(given, Tensor) and not given.is_scalar:
             return _tensor_piece(given, key, self.mesh.dimension)
         expression = given.expressions[0] if isinstance(given, Tensor) else given
+        if STATE in expression.variables:
+            expression = self._at_typical_state(expression)
         is_pure_transport = self.tables[0].equation == "convection-diffusion" and expression.is_zero
         return scalar_piece(
             expression, name in _POSITIVE and not (name == "diffusion" and is_pure_transport)
@@ -246,4 +295,6 @@ class Materials:
     def vary_in_time(self) -> bool:
         """Whether any coefficient of the linear part depends on t."""
         names = "capacity", "diffusion", "reaction", "wind"
-        return not self._grid.is_steady and any("t" in self[name].variables for name in names)
+        variables = [self[name].variables for name in names]
+        variables += [contact.conductance.variables for contact in self.contacts]
+        return not self._grid.is_steady and any("t" in own for own in variables)

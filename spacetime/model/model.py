@@ -56,6 +56,11 @@ class Model:
         return [term for term in self.terms if isinstance(term, FieldTerm)]
 
     @property
+    def field_parts(self) -> list[FieldTerm]:
+        """The parts that those add up from."""
+        return [part for term in self.field_terms for part in term.parts]
+
+    @property
     def control_dofs(self) -> int:
         """The controls' dofs in one step; for coefficients, in all steps."""
         rows = [len(c.times) if c.name in self.designs else 1 for c in self.controls]

@@ -25,6 +25,12 @@ class FieldTerm:
     quantity: str = "state"
     # For a quantity of derivatives: from the dofs to its parts, whose squares add up, at points.
     make_parts: Callable[[], list[Matrix]] | None = None
+    others: tuple["FieldTerm", ...] = ()  # further parts of the same term, if its weight varies
+
+    @property
+    def parts(self) -> list["FieldTerm"]:
+        """Itself, and the others."""
+        return [self, *self.others]
 
 
 @dataclass(frozen=True, eq=False)

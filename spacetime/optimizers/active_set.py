@@ -16,6 +16,7 @@ _FORCING = 1e-3  # of a linear solve while the active set still changes
 _TIGHTEST = 1e-7
 _SHRINKING = 0.75  # the least that the number of changes must fall by in a step
 _SETBACKS = 2
+_IDLE_SOLVES = 3  # that do not halve the error, after which rounding is to blame
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ def solve_by_active_sets(
         program.settle(step)
         residual = program.residual(step)
         forcing = _FORCING
-        error = np.inf
+        errors = [np.inf] * _IDLE_SOLVES
         while True:  # as long as the set stays, refine with the same solver
             residual.u[...] = np.where(held.is_held, 0, residual.u - held.slopes)
             change = step.zeros()
@@ -81,11 +82,11 @@ def solve_by_active_sets(
             changed = changes(held, following)
             if program.violation(step) > rtol:
                 return None
-            last_error = error
             # A solve that claims far more than it was asked for is checked by the next one.
             error = program.size(change, step) * float(np.clip(linear.residual, forcing / 10, 1))
-            if changed or error <= rtol or not error < last_error / 2:
+            if changed or error <= rtol or not error < errors[-_IDLE_SOLVES] / 2:
                 break
+            errors.append(error)
             forcing = float(np.clip(0.3 * rtol / error, _TIGHTEST, 0.1))
         if changed:  # then only the whole step says how far the solution may be
             earlier.add(-1.0, step)

@@ -12,6 +12,7 @@ from spacetime.stepping.march import March
 
 _SAFE = 1e-4  # the relative step below which a search would see only rounding
 _DECREASE = 1e-4
+_FLAT = 0.8  # of the slope: a full step that gains so much is too short
 _ROUNDING = 1e-12
 _TRIALS = 12
 _RESTORATIONS = 12  # Newton iterations for the state of a trial control
@@ -71,6 +72,22 @@ class LineSearch:
         program.work.block_applications += swept.applications / 2
         return y if swept.failed_step is None else None
 
+    def _extended(self, program: FullProgram, step: Step, merit: float, size: float) -> float:
+        """After a full step, double its length for as long as the merit function falls."""
+        point = program.point
+        length = 1.0
+        while 2 * length * size < 1 and not self._problem.model.constraints:
+            u = self._problem.controls.admissible(point.u + length * step.u)
+            y = self._restored(program, point.x[0] + length * step.x[0], u, size)
+            trial = np.inf if y is None else self._merit(y, u, point.x[1], 0.0)
+            if not trial < merit:
+                break
+            point.x[0] = y
+            point.u[...] = u
+            merit = trial
+            length *= 2
+        return length
+
     def search(self, program: FullProgram, step: Step, size: float, restores: bool) -> float:
         """Move the programme's point along a step of that relative size.
 
@@ -103,9 +120,12 @@ class LineSearch:
                 y = self._restored(program, y, u, length * size)
             excess = np.inf if y is None else self._merit(y, u, q, penalty) - start
             if excess <= _DECREASE * length * slope + _ROUNDING * abs(start):
-                point.add(length, step)
                 point.x[0] = y
-                return length
+                point.x[1] = q if restores else point.x[1] + length * step.x[1]
+                point.u[...] = u
+                # The objective falls faster than the model says, so it is curved less, or downward.
+                is_flat = restores and length == 1 and excess < _FLAT * slope
+                return self._extended(program, step, start + excess, size) if is_flat else length
             minimiser = -slope * length / (2 * (excess - slope * length))
             length *= float(np.clip(minimiser, 0.2, 0.5))
         return 0.0

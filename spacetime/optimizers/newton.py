@@ -292,7 +292,7 @@ class Newton(Method):
         while not convergence.converged and convergence.iterations < limit:
             before = point.u.copy()
             has_overshot |= 0 < length < 1
-            linearizations = self._models(fluxes, length == 1 and last < _NEAR, has_overshot)
+            linearizations = self._models(fluxes, length >= 1 and last < _NEAR, has_overshot)
             # Newton's error is about the square of the relative step, so more would be wasted.
             forcing = float(np.clip(last**2, _TIGHTEST, _LOOSEST)) if length == 1 else _LOOSEST
             move = self._move(line, linearizations, forcing, last)
@@ -300,6 +300,7 @@ class Newton(Method):
             if isinstance(move, str):
                 return move
             length, size, uncertainty, fallback = move
+            size *= max(length, 1)
             fluxes = next_fluxes(problem.controls, before, point.u - before, fluxes)
             # What remains after steps that shrink by a constant factor is a geometric series.
             ratio = float(np.clip(size / last, 0.1, 0.9)) if length == 1 and last < 1 else 0.5

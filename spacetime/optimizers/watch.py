@@ -9,7 +9,7 @@ from spacetime.kkt.record import Field, Record
 from spacetime.optimizers.quadratic import Rows
 from spacetime.stepping.march import ByChunk
 
-_MOST_PEAKS = 64  # that one pass adds
+_MOST_PEAKS = 48  # rows that a first pass adds
 
 
 class Watch:
@@ -52,16 +52,17 @@ class Watch:
         """Watch the peaks at which a state exceeds the limits by more than the tolerance."""
         if not self._problem.model.limits:
             return False
-        peaks = np.zeros(len(self._limits.is_node))
+        found = np.zeros((2, len(self._limits.is_node)))
         for excess in self._limits.excesses(state, u):
             excess -= tolerance
             excess[self.chosen] = 0
+            np.maximum(found[1], excess.max(axis=1), out=found[1])
             for column in excess.T[excess.max(axis=0, initial=0) > 0]:
-                np.maximum(peaks, self._peaks(column), out=peaks)
-        peaks = self._problem.partition.comm.maxima(peaks)
-        new = np.argsort(-peaks, kind="stable")[
-            : min(np.count_nonzero(peaks), _MOST_PEAKS + len(self.chosen))
-        ]
+                np.maximum(found[0], self._peaks(column), out=found[0])
+        peaks, worst = self._problem.partition.comm.maxima(found.ravel()).reshape(2, -1)
+        # A peak that is pressed down moves to its neighbours, so they fill any room that is left.
+        count = min(np.count_nonzero(worst), _MOST_PEAKS + len(self.chosen) // 2)
+        new = np.lexsort((-worst, -peaks))[:count]
         self.chosen = np.r_[self.chosen, new]
         self.multipliers = np.pad(self.multipliers, [(0, 0), (0, len(new))])
         return bool(len(new))

@@ -89,10 +89,11 @@ def draw_numbers(
     values: Array,
     names: Sequence[str],
     bounds: Array | None = None,
+    ends: Array | None = None,
 ) -> None:
     """Numbers ``[time, number]`` without a place: named curves, or bars if they are constant.
 
-    ``bounds`` is ``[side, number, time]``.
+    ``bounds`` is ``[side, number, time]``, and ``ends`` has those of the steps.
     """
     names = _short(names)
     if (values == values[0]).all():
@@ -108,7 +109,7 @@ def draw_numbers(
             if np.isfinite(side).any():
                 axes.plot(places, side, "_", color=LIMIT_COLOUR, markersize=25, label="bound")
         return
-    edges = (times[1] - times[0]) * np.arange(len(times) + 1)  # a control holds for its whole step
+    edges = np.r_[0, times if ends is None else ends]  # a control holds for its whole step
     for number, (name, curve) in enumerate(zip(names, values.T, strict=True)):
         # Dashes keep a curve visible behind its twin.
         dashes = "-" if number < len(names) / 2 else "--"
@@ -133,13 +134,24 @@ def draw_control(axes: Any, title: str, times: Array, curves: Array, is_vector: 
     _legend(axes)
 
 
-def draw_limit(axes: Any, title: str, times: Array, curves: Array, active: Sequence[float]) -> None:
-    """The state where it comes nearest to a limit, and the times between which that is active."""
+def draw_limit(
+    axes: Any,
+    title: str,
+    times: Array,
+    curves: Array,
+    spans: Sequence[Sequence[float]],
+    quantity: str,
+) -> None:
+    """The quantity where it comes nearest to a limit, and the spans of time when that is active."""
     for side, (state, bound) in zip(("lower", "upper"), curves.reshape(2, 2, -1), strict=True):
         if np.isfinite(bound).any():
-            axes.plot(times, state, label=f"state nearest to the {side} limit")
+            axes.plot(times, state, label=f"{quantity} nearest to the {side} limit")
             axes.plot(times, bound, ":", color=LIMIT_COLOUR, linewidth=2, label=f"{side} limit")
-    if active:
-        axes.axvspan(*active, color=LIMIT_COLOUR, alpha=0.08, label="active")
+    edges = np.r_[0, times]
+    for number, (first, last) in enumerate(spans):
+        start = edges[max(np.searchsorted(edges, first) - 1, 0)]  # of the first active step
+        axes.axvspan(
+            start, last, color=LIMIT_COLOUR, alpha=0.08, label="_" * bool(number) + "active"
+        )
     label(axes, title, "t")
     _legend(axes)

@@ -80,8 +80,20 @@ class _Overview:
         self.rows: list[list[_Panel]] = []
         self.single: list[_Panel] = []
 
-    def _chart(self, draw: Callable[..., None], title: str, *arguments: Any) -> None:
-        self.charts.append(_Panel(lambda axes: draw(axes, title, *arguments)))
+    def _chart(
+        self, draw: Callable[..., None], title: str, *arguments: Any, unit: str | None = "state"
+    ) -> None:
+        """``unit`` is the key of ``[units]`` that labels the vertical axis."""
+        units = self._result.case.get("units", {})
+
+        def labelled(axes: Any) -> None:
+            draw(axes, title, *arguments)
+            if axes.get_xlabel() == "t" and "time" in units:
+                axes.set_xlabel(f"t [{units['time']}]", parse_math=False)
+            if unit in units and not axes.get_ylabel():
+                axes.set_ylabel(units[unit], parse_math=False)
+
+        self.charts.append(_Panel(labelled))
 
     def _mark(self, view: View, t: float, axes: Any) -> None:
         """The nodes at which a limit is active, and the sensors."""
@@ -148,9 +160,29 @@ class _Overview:
                 self._chart(curves.draw_term, title, self._steps, term, facts["quantity"])
         for number, limit in enumerate(result.summary["limits"], 1):
             if not self._is_steady and (stored := result.assessment(f"limit_{number}")):
-                active = limit.get("times", ())
+                spans = limit.get("spans", [limit["times"]] if limit["active"] else [])
+                quantity = result.case["limit"][number - 1].get("quantity", "state")
                 self._chart(
-                    curves.draw_limit, limit["limit"], self._steps, stored["curves"], active
+                    curves.draw_limit,
+                    limit["limit"],
+                    self._steps,
+                    stored["curves"],
+                    spans,
+                    quantity,
+                    unit=None if quantity == "rate" else "state",
+                )
+        for number, rule in enumerate(result.summary.get("rules", ()), 1):
+            if not self._is_steady and (stored := result.assessment(f"rule_{number}")):
+                title = f"{rule['rule']}: shadow price {rule['shadow_price'] or 0:.3g}"
+                quantity = {"step": "total", "rate": "rate", "run": "sum so far"}[rule["over"]]
+                self._chart(
+                    curves.draw_limit,
+                    title,
+                    self._steps,
+                    stored["curves"],
+                    rule["spans"],
+                    quantity,
+                    unit=None,
                 )
 
     def add_state(self) -> None:
@@ -210,12 +242,26 @@ class _Overview:
                         values.shape[1] // len(field.points)
                     )
                 bounds = None if stored is None else stored[3:5, :, -len(field.times) :]
-                self._chart(curves.draw_numbers, title, field.times, values, labels, bounds)
+                self._chart(
+                    curves.draw_numbers,
+                    title,
+                    field.times,
+                    values,
+                    labels,
+                    bounds,
+                    self._steps[-len(field.times) :],
+                    unit="control",
+                )
                 continue
             is_once = len(field.times) == 1 or table.get("constant")
             if stored is not None and not is_once:
                 self._chart(
-                    curves.draw_control, title, field.times, stored[:, 0], field.values.ndim == 3
+                    curves.draw_control,
+                    title,
+                    field.times,
+                    stored[:, 0],
+                    field.values.ndim == 3,
+                    unit="control",
                 )
             once = mapped(field, lambda values: values)
             self._add_field(title, replace(once, times=field.times[:1]) if is_once else field)
@@ -239,7 +285,7 @@ class _Overview:
                 if what in ("robin", "wind"):
                     walls = [str(b["on"]) for b in result.case["boundary"] if what in b]
                     labels = walls if len(walls) == values.shape[1] else result.labels(own)
-                self._chart(curves.draw_numbers, title, np.zeros(1), values, labels)
+                self._chart(curves.draw_numbers, title, np.zeros(1), values, labels, unit=None)
 
 
 def _component(field: Drawable, axis: int) -> Drawable:

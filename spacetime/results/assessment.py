@@ -4,7 +4,7 @@ It gives the summary's ``terms``, ``controls`` and ``sensors``, and the curves t
 keeps under ``/assessment``. A vector counts by its length.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -19,6 +19,7 @@ from spacetime.model.data import at_time
 from spacetime.model.model import Model
 from spacetime.model.term import FieldTerm, SensorTerm
 from spacetime.optimizers.method import control_names
+from spacetime.parallel.halo import on_all_steps
 from spacetime.results.names import amplitude_names
 
 Facts = dict[str, Any]
@@ -178,6 +179,24 @@ def _control_facts(
     ]
 
 
+def _rule_curves(solution: Solution) -> Iterator[Array]:
+    """As for a limit. A budget for the run has what has been spent up to each step."""
+    rules = solution.problem.rules
+    grid = solution.model.grid
+    if solution.u is None or not rules.each:
+        return
+    steps = np.arange(grid.steps)
+    for rule in rules.each:
+        values = on_all_steps(rules.by_step(rule, solution.u), solution.problem.partition)
+        if rule.constraint.over == "run":
+            values = np.cumsum(grid.lengths[:, None] * values, axis=0)
+        rows = []
+        for sign, bound in zip((1, -1), rule.constraint.at(grid.state_times(steps)), strict=True):
+            nearest = np.argmin(sign * (values.T - bound), axis=0)
+            rows += [values[steps, nearest], bound[nearest, steps]]
+        yield np.array(rows)
+
+
 def _bills(solution: Solution, control: Control) -> Array | None:
     """What its price makes a control cost, or each of its amplitudes."""
     problem = solution.problem
@@ -307,4 +326,6 @@ def assess(solution: Solution, tables: Mapping[str, Any], closeness: float) -> A
         )
     for number in range(1, len(model.limits) + 1):
         arrays[f"limit_{number}/curves"] = next(curves)
+    for number, own in enumerate(_rule_curves(solution), 1):
+        arrays[f"rule_{number}/curves"] = own
     return result

@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -84,9 +84,24 @@ def _columns(result: StoredResult, name: str | None, places: Sequence[Sequence[f
     return _amplitudes(result, amplitudes)
 
 
+def _rules(result: StoredResult) -> Iterator[tuple[str, Array]]:
+    """For each budget or limit on a rate: its value nearest to its upper side, and if it binds."""
+    times = result["state"].times[1:]
+    for number, rule in enumerate(result.summary.get("rules", ()), 1):
+        yield rule["rule"], result.assessment(f"rule_{number}")["curves"][2]
+        binds = np.zeros(len(times))
+        for first, last in rule["spans"]:
+            binds[(times >= first) & (times <= last)] = 1
+        yield f"{rule['rule']} binds", binds
+
+
 def table_text(result: StoredResult, name: str | None, places: Sequence[Sequence[float]]) -> str:
     """CSV with a header and a row for each time. Numbers keep all their digits."""
     times, names, values = _columns(result, name, places)
+    if name is None and not places:
+        for label, column in _rules(result):
+            if len(column) == len(times):
+                names, values = [*names, label], np.c_[values, column]
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["t", *map(as_text, names)])

@@ -90,7 +90,7 @@ def field_layouts(solution: Solution) -> dict[str, FieldLayout]:
         layouts["fields/multiplier"] = replace(whole, times=at_ends)
     for place, terminal_place, term in _targets(model):
         layouts[place] = replace(whole, times=at_ends)
-        if term.terminal_weight:
+        if term.parts[-1].terminal_weight:
             layouts[terminal_place] = replace(whole, times=at_ends[-1:])
     if equation.flow:
         layouts["fields/pressure"] = _on_space(equation.flow.space, within)
@@ -133,7 +133,7 @@ def _all_rows(solution: Solution) -> Iterator[Rows]:
             deviation = problem.moments([own.initial_state() for _, own in solution.samples()])[1]
             yield "fields/state_deviation", 0, of_state(deviation[:, None])
     for _, place, term in _targets(model):
-        if owned.stop == grid.steps and term.terminal_weight:
+        if owned.stop == grid.steps and term.parts[-1].terminal_weight:
             yield place, 0, of_state(model.at(term.terminal_target, grid.end)[:, None])
     names = control_names(problem)
     for chunk in solution.chunks():

@@ -20,9 +20,11 @@ from spacetime.solver.convergence import AT_ROUNDING, OUT_OF_ITERATIONS, Converg
 
 _MOST_STORED = 4e7  # numbers in the stored directions of one rank
 _MOST_DIRECTIONS = 600
+_MOST_GENERATIONS = 3  # older Hessians cost more to apply than they save
 _DEPENDENT = 1e-11
 _STATE_RTOLS = 1e-12, 1e-7  # the range of the tolerance of iterative state solves
 _IDLE_CYCLES = 2
+_ROUGH = 1e-2  # a tolerance at which the recurrence cannot have drifted
 
 
 @dataclass
@@ -43,6 +45,8 @@ class Directions:
     def __init__(self, controls: ControlSpace) -> None:
         self._controls = controls
         self._generations: list[_Generation] = []
+        is_static = any(part.control.is_static for part in controls.parts)
+        self._is_whole = controls.comm.rank == 0 or not is_static  # all entries count here
         size = controls.comm.max(controls.size)
         self.most = int(np.clip(_MOST_STORED / (2 * size), 20, _MOST_DIRECTIONS))
 
@@ -54,12 +58,15 @@ class Directions:
         if len(generations[-1].directions) < self.most:
             generations[-1].directions.append(direction)
             generations[-1].images.append(image)
+        del generations[:-_MOST_GENERATIONS]
         while sum(len(generation.directions) for generation in generations) > self.most:
             del generations[0]
 
     def products(self, stack: Array, other: Array) -> Array:
         """The inner products of some vectors, as rows, with a vector or with columns."""
-        return self._controls.comm.sum(stack @ (other.T * self._controls.is_counted).T)
+        return self._controls.comm.sum(
+            stack @ (other if self._is_whole else (other.T * self._controls.is_counted).T)
+        )
 
     def _around(
         self,
@@ -70,12 +77,12 @@ class Directions:
         P = np.array(generation.directions)
         W = np.array(generation.images)
         if elimination.shift is not None:
-            W += np.array([elimination.added(direction) for direction in P])
+            W += elimination.added(P)
         if variation := elimination.linearization.variation:
             W += np.array([variation.times(direction) for direction in P])
         gram = self.products(P, W.T)
         scale = 1 / np.sqrt(np.abs(gram.diagonal()))
-        values, axes = scipy.linalg.eigh(scale[:, None] * (gram + gram.T) / 2 * scale)
+        values, axes = scipy.linalg.eigh(scale[:, None] * (gram + gram.T) / 2 * scale, driver="evd")
         is_kept = values > _DEPENDENT * values[-1]
         conjugate = (scale[:, None] * axes[:, is_kept] / np.sqrt(values[is_kept])).T
         P = conjugate @ P
@@ -142,10 +149,12 @@ class CondensedSolver:
         convergence: Convergence,
         reduction: float = 0.0,
         base: Array | float = 0.0,
+        is_inner: bool = False,
     ) -> None:
         """Improve x and du in place, until the error of ``base + du`` is below ``rtol``.
 
-        A ``reduction`` of the residual by that factor ends the solve too, as not converged.
+        A ``reduction`` of the residual by that factor ends the solve too, as not converged. An inner
+        solve ends on the recurrence's own estimate, since the next Newton step will check it.
         """
         controls = self._controls
         directions = self._directions
@@ -201,6 +210,9 @@ class CondensedSolver:
                 has_enough = controls.dot(r, z) <= enough
                 if convergence.residual <= rtol / 2 or has_enough:
                     break
+            if is_inner and convergence.residual <= rtol / 2 and rtol >= _ROUGH:
+                convergence.judge(convergence.residual, rtol)
+                break
         self.is_indefinite = is_indefinite
         convergence.block_applications += (self._sweeps.applications - applications + 1) // 2
         if self._sweeps.failures:

@@ -31,10 +31,12 @@ class Defaults:
     direction_bytes: float = 1.2e9  # on a rank
     fewest_modes: int = 32
     most_modes: int = 400
+    small_wall: int = 600  # controlled nodes in 2D, up to which they beat the collective cycle
     coarse_operations: float = 2e10  # in one set-up of a coarse level, about a second
 
     # The reduced basis.
     most_sources: int = 64  # inputs or sensors; the Riccati sweeps grow as the cube
+    most_spanned: int = 320  # dofs and inputs together, for a basis that spans them all
     blocks: int = 24  # that a basis is given room for; 12 to 20 reach the default rtol
     least_room: int = 160  # modes; a single source needs more blocks than each of many
 

@@ -11,11 +11,12 @@ from spacetime.case.schema import Solver
 from spacetime.solver.routes import Route, Share
 from spacetime.solver.structure import Structure
 
-INTERPRETER = 215e6  # bytes, with the libraries and the kernels loaded
+INTERPRETER = 235e6  # bytes, with the libraries and the kernels loaded
+_ALLOCATOR = 1.12  # freed arrays are not all given back
 _SAMPLE_BYTES = 2e5  # of Python's objects
 _BYTES_PER_TABLE_BYTE = 5
 _WRITER_BYTES = 30e6  # of the libraries that it loads
-_BYTES_PER_VIEW = 4000  # that HDF5 and XDMF hold for each step of the result
+_BYTES_PER_VIEW = 8000  # that HDF5 and XDMF hold for each step of the result
 
 
 @dataclass(frozen=True)
@@ -43,7 +44,7 @@ class Resources:
         s = route.structure
         share = share_of(s, options, self)
         matrices = (170.0 if options.uses_petsc else 110.0) * s.entries + 8.0 * s.point_values
-        solve = matrices + route.bytes(share)
+        solve = matrices + _ALLOCATOR * route.bytes(share)
         if s.samples > 1:
             solve = matrices + -(-s.samples // self.ranks) * (_SAMPLE_BYTES + solve)
         chunks = (14 if self.writes else 7) * 8.0 * share.padded(1) * s.dofs

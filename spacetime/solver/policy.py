@@ -127,6 +127,10 @@ class _Chooser:
         is_open = options.slab_solver == "auto" and options.coarse and not options.uses_petsc
         if s.operator != "diffusion" or not (is_nodal and is_open) or s.limited or s.has_rules:
             return None
+        # A few learned modes describe all that a small wall does, and factors make them cheap.
+        is_small = not s.coverage and s.nodal_controls <= self.defaults.small_wall
+        if is_small and s.dimension < 3 and self.time_solver().is_direct:
+            return None
         return FullSpace(Schwarz(Collective(), self._slabs), single=True)
 
     def _learned(self) -> FullSpace:
@@ -183,7 +187,7 @@ class _Chooser:
         is_apart = self.structure.budgets or self.structure.has_zero_beta
         return [best, *others, *[Condensed(self.time_solver())] * bool(is_apart)]
 
-    def _reduced(self) -> Reduced | None:
+    def _reduced(self, spans: bool = False) -> Reduced | None:
         """Few inputs, or few sensors and no limits: a basis from those spans all that matters."""
         s = self.structure
         options = self.options
@@ -193,7 +197,7 @@ class _Chooser:
             return None
         most = min(self.defaults.most_sources, s.dofs // 4)
         inputs = s.controls + s.constants
-        is_forward = inputs <= most
+        is_forward = inputs <= most or spans
         is_linked = s.limited or s.has_rules or s.is_periodic or s.constants > most
         if not is_forward and (not 0 < s.sensors <= most or is_linked):
             return None
@@ -213,8 +217,14 @@ class _Chooser:
         if name and (name != "lnks" or options.preconditioner != "schwarz"):
             return [General(s, name, self.time_solver())]
         routes: list[Route] = [Newton(s, step) for step in self._steps()]
-        if reduced := self._reduced():
+        # Where slabs cannot serve, a basis beats sweeps even if it comes to span a small mesh.
+        is_small = (
+            s.dofs + s.controls + s.constants <= self.defaults.most_spanned and not s.is_steady
+        )
+        if reduced := self._reduced(is_small and self._condenses()):
             routes.insert(0, reduced)
+        elif is_small and s.limited and (reduced := self._reduced(spans=True)):
+            routes.append(reduced)
         is_named = options.slabs or options.slab_solver != "auto" or options.uses_petsc
         if options.direct and not is_named and s.samples == 1:
             direct = Newton(s, Direct())

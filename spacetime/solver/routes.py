@@ -171,6 +171,7 @@ class TwoLevel:
         varying = 2 * (s.distinct_steps > 1) + s.has_bounds
         count = 64 if self.modes == "smooth" else affordable_modes(s.steps, s.free_dofs, varying)
         count = DEFAULTS.most_modes if self.modes == "probed" else count
+        count //= 2 if s.operator == "flow" else 1  # its iterations are few, and learn few
         coarse = 8.0 * count * (3 * s.free_dofs + 4 * min(count, s.free_dofs) * share.own)
         return self.schwarz.bytes(share, itemsize) + 2 * share.field(None, itemsize) + coarse
 
@@ -221,7 +222,7 @@ class FullSpace:
         directions = (
             min(self.window, 5 if self.modes or self.schwarz.slabs == 1 else 10)
             if is_nested
-            else self.window
+            else self.window // (2 if share.structure.operator == "flow" else 1)
         )
         krylov = 2 * (4 + 2 * directions) * share.field(None, 8 if is_nested else itemsize)
         return krylov + self.preconditioner.bytes(share, itemsize)

@@ -108,7 +108,7 @@ class StepSolver:
         if isinstance(inner, DirectSolver):
             inner.solve(*vectors, rtol, monitor, convergence, base)
         elif isinstance(inner, CondensedSolver):
-            inner.solve(*vectors, rtol, limit, monitor, convergence, reduction, base)
+            inner.solve(*vectors, rtol, limit, monitor, convergence, reduction, base, is_inner)
         else:
             b = load.x
             if len(load.u):

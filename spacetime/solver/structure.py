@@ -26,6 +26,7 @@ _ENTRIES = {
     "tetra": (2.5, 76, 180),
     "hexahedron": (27, 352, 2286),
 }
+_QUADRATIC_ENTRIES = {"line": 2.7, "triangle": 6.6, "quad": 7.2, "tetra": 15, "hexahedron": 19}
 _SAMPLED_CELLS = 4000  # of a box, on which the shares of regions are measured
 
 
@@ -125,8 +126,12 @@ def _sizes(case: Case, domain: Domain) -> tuple[int, int, int]:
         return dofs, dofs, flow
     components = {"helmholtz": 2, "elasticity": shape.dimension}.get(case.problem.equation, 1)
     is_walled = any(e.dirichlet and e.on[0].typed.lower() == "all" for e in case.boundary)
-    free = math.prod(n - 1 for n in box) if box and is_walled else vertices
-    return components * vertices, components * free, components**2 * linear
+    order = case.mesh.order
+    if order == 2:
+        vertices = math.prod(2 * n + 1 for n in box) if box else vertices << shape.dimension
+        linear *= _QUADRATIC_ENTRIES[shape.name]
+    free = math.prod(order * n - 1 for n in box) if box and is_walled else vertices
+    return components * vertices, components * free, int(components**2 * linear)
 
 
 def _operator(case: Case) -> str:
@@ -138,7 +143,7 @@ def _operator(case: Case) -> str:
 
 
 def _varies(case: Case) -> bool:
-    names = "capacity", "diffusion", "reaction", "wind", "robin"
+    names = "capacity", "diffusion", "reaction", "wind", "robin", "conductance"
     return case.time is not None and any(
         isinstance(value, Expression) and "t" in value.variables and any(n in key for n in names)
         for key, value in walk(case)
@@ -232,7 +237,12 @@ def _with_controls(structure: Structure, case: Case, domain: Domain) -> Structur
     coverage = terminal = 0.0
     if len(controls) == len(terms) == 1 and controls[0].kind == "distributed":
         (term,) = terms
-        if term.quantity == "state" and term.weight and not (term.on or term.sensors):
+        if (
+            term.quantity == "state"
+            and isinstance(term.weight, float)
+            and term.weight
+            and not (term.on or term.sensors)
+        ):
             coverage = min(shares.of(term), shares.of(controls[0]))
             terminal = (
                 term.terminal_weight
@@ -271,8 +281,9 @@ def _point_values(case: Case, domain: Domain) -> int:
     if case.is_linear:
         return 0
     shape = domain.shape
-    points = len(shape.quadrature(6 if case.problem.is_flow else 4)[1])
-    nodes = len(shape.nodes(1 + case.problem.is_flow))
+    degree = 2 if case.problem.is_flow else case.mesh.order
+    points = len(shape.quadrature(2 * degree + 2)[1])
+    nodes = len(shape.nodes(degree))
     gradients = shape.dimension * nodes * (1 if nodes == shape.dimension + 1 else points)
     return domain.counts[0] * (points * (shape.dimension + 1) + gradients + nodes**2)
 

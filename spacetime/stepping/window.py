@@ -64,7 +64,8 @@ class Window:
     def residual(self, y: Array) -> Array:
         """That of the states y, at which it linearises."""
         self.linearise(y)
-        residual = self._b - self._linear(y)
+        residual = self._linear(y)
+        np.subtract(self._b, residual, out=residual)
         if self._has_earlier:
             residual[:, 0] += self._times_before(self._earlier)
         if self._forms:
@@ -98,7 +99,8 @@ class AdjointWindow(Window):
 
     def residual(self, q: Array) -> Array:
         """That of the adjoints q."""
-        return self._padded(self._b - self.product(q))
+        image = self.product(q)
+        return self._padded(np.subtract(self._b, image, out=image))
 
     def product(self, x: Array) -> Array:
         """The transposed derivative times x."""

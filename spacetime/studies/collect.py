@@ -23,6 +23,19 @@ _COPIED = (
     "peak_memory_mb",
 )
 _OPTIONAL = ("rms", "estimates", "reason")  # not every run has them
+# The keys of a summary's method in release 0.1, by the kind of problem.
+_OF_LINEAR = (
+    "slab_solver",
+    "backend",
+    "space_ranks",
+    "overlap",
+    "coarse_modes",
+    "coarse_steps",
+    "precision",
+)
+_OF_OPTIMIZERS = "optimizer", "preconditioner"
+_OF_ESTIMATES = "optimizer", "state_variables", "design_variables"
+_NEWEST = ("solver",)
 
 
 def record(files: RunFiles) -> Record:
@@ -85,7 +98,17 @@ def _cell(value: Any) -> Any:
     return as_text(value) if isinstance(value, str) else value
 
 
+def _first_columns(entry: Record) -> list[str]:
+    """Those that release 0.1 gave a run, in its order."""
+    method = entry.get("method", {})
+    own = _OF_ESTIMATES if "design_variables" in method else _OF_OPTIMIZERS
+    scalars = [k for k, v in entry.items() if not isinstance(v, dict) and k not in _OPTIONAL]
+    choices = [key for key in (own if "optimizer" in method else _OF_LINEAR) if key in method]
+    return [*entry["varied"], *scalars, *choices, *(f"error_{n}" for n in entry.get("errors", {}))]
+
+
 def _csv(records: list[Record]) -> str:
+    """Columns keep their places from release to release, and new ones go to the end."""
     rows = [
         entry["varied"]
         | {k: v for k, v in entry.items() if not isinstance(v, dict)}
@@ -94,7 +117,9 @@ def _csv(records: list[Record]) -> str:
         | {f"estimate_{name}": values for name, values in entry.get("estimates", {}).items()}
         for entry in records
     ]
-    columns = list(dict.fromkeys(key for row in rows for key in row))
+    first = [column for entry in records for column in _first_columns(entry)]
+    later = sorted((key for row in rows for key in row), key=lambda key: key in _NEWEST)
+    columns = list(dict.fromkeys(first + later))
     text = io.StringIO()
     writer = csv.writer(text)
     writer.writerow(map(_cell, columns))

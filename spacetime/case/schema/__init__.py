@@ -8,7 +8,7 @@ from spacetime.case.schema.estimate import Estimate
 from spacetime.case.schema.grids import MeshTable, Time
 from spacetime.case.schema.limit import Budget, Limit
 from spacetime.case.schema.objective import Objective, Term
-from spacetime.case.schema.problem import Material, Problem
+from spacetime.case.schema.problem import Contact, Material, Problem
 from spacetime.case.schema.series import SeriesTable
 from spacetime.case.schema.solver import CheckpointTable, Solver
 from spacetime.case.values import EMPTY, ONE, ZERO, Count, Fraction, NotNegative, Positive
@@ -22,6 +22,7 @@ __all__ = [
     "Budget",
     "Case",
     "CheckpointTable",
+    "Contact",
     "Control",
     "Count",
     "Data",

@@ -12,16 +12,17 @@ from spacetime.case.schema.estimate import Estimate
 from spacetime.case.schema.grids import MeshTable, Time
 from spacetime.case.schema.limit import Budget, Limit
 from spacetime.case.schema.objective import FLOW_QUANTITIES, Objective, Term
-from spacetime.case.schema.problem import Material, Problem
-from spacetime.case.schema.series import SeriesTable
+from spacetime.case.schema.problem import Contact, Material, Problem, uses_state
+from spacetime.case.schema.series import CurveTable, SeriesTable
 from spacetime.case.schema.solver import CheckpointTable, Solver
 from spacetime.case.schema.uncertain import MAX_SAMPLES, Uncertain
-from spacetime.case.table import KeyFault, Table, normal_key, numbered
+from spacetime.case.table import KeyFault, Table, normal_key, numbered, one_of
 from spacetime.case.values import EMPTY, ONE_OR_MANY, Components
 from spacetime.errors import InputError
 
 # The interior penalty and the weak boundary terms depend on these, and are not differentiated.
 _NOT_ESTIMATED_WITH_DG = ("diffusion", "robin")
+_CONTINUOUS_SCALARS = ("heat", "semilinear", "burgers")
 
 
 class Exact(Table):
@@ -31,14 +32,25 @@ class Exact(Table):
     control: Components | None = None
 
 
+class Units(Table):
+    """Labels for the axes of plots. They convert nothing."""
+
+    time: str | None = None
+    state: str | None = None
+    control: str | None = None
+
+
 class Case(Table):
     """A validated control problem and how to solve it. Make one with ``load_case``."""
 
     parameters: dict[str, Any] = EMPTY
     series: dict[str, SeriesTable] = EMPTY
+    curves: dict[str, CurveTable] = EMPTY
+    units: Units = EMPTY
     uncertain: dict[str, Uncertain] = EMPTY
     problem: Problem
     material: Annotated[tuple[Material, ...], ONE_OR_MANY] = ()
+    contact: Annotated[tuple[Contact, ...], ONE_OR_MANY] = ()
     mesh: MeshTable
     time: Time | None = None
     boundary: Boundaries = ()
@@ -177,6 +189,24 @@ class Case(Table):
         return self
 
     @model_validator(mode="after")
+    def _mesh_suits_equation(self) -> Self:
+        equation = self.problem.equation
+        if self.mesh.axisymmetric and (self.problem.is_flow or equation == "elasticity"):
+            raise KeyFault(
+                "mesh.axisymmetric", f'"{equation}" would need hoop terms, which it lacks'
+            )
+        if equation in _CONTINUOUS_SCALARS:
+            return self
+        others = (
+            f"needs continuous elements of one scalar: equation = {one_of(_CONTINUOUS_SCALARS)}"
+        )
+        if self.mesh.order > 1 and equation != "helmholtz":
+            raise KeyFault("mesh.order", others)
+        if self.contact:
+            raise KeyFault("contact", others)
+        return self
+
+    @model_validator(mode="after")
     def _terms_suit_problem(self) -> Self:
         terms = self.terms
         for key, term in terms.items():
@@ -287,6 +317,14 @@ class Case(Table):
         estimate = self.estimate
         if estimate is None:
             return self
+        if self.objective and not isinstance(self.objective.weight, float):
+            raise KeyFault("objective.weight", "must be a constant with [estimate]; use a [[term]]")
+        tables = self.problem, *self.material
+        is_stored = any(table.enthalpy or uses_state(table.capacity) for table in tables)
+        if is_stored and "capacity" in estimate.coefficients:
+            raise KeyFault(
+                "estimate.coefficient", "a capacity that depends on s is no single number"
+            )
         if estimate.sources and self.time:
             raise KeyFault("estimate.sources", "with [estimate], needs a steady problem")
         if estimate.times and not self.time:

@@ -8,7 +8,7 @@ from pydantic import PlainSerializer, PlainValidator, SerializationInfo, Validat
 from spacetime.case.expression import Expression
 from spacetime.case.schema.boundary import Boundaries
 from spacetime.case.table import Table, normal_key
-from spacetime.case.values import File, Real, as_typed, components
+from spacetime.case.values import File, Real, as_list, as_typed, components, may_use_state
 
 
 class SteadyTarget(Table):
@@ -32,6 +32,8 @@ def is_zero(data: object) -> bool:
 
 
 def _data(given: Any, info: ValidationInfo) -> Any:
+    if info.field_name == "source" and not isinstance(given, Mapping) and as_list(given):
+        return tuple(may_use_state(part, info) for part in as_list(given))
     if not isinstance(given, Mapping):
         return components(given, info)
     if "steady" not in map(normal_key, given):

@@ -34,6 +34,8 @@ class MeshTable(Table):
     facets: File | None = None
     scale: Positive = 1.0
     refine: Annotated[Whole, Field(ge=0, le=MAX_REFINEMENTS)] = 0
+    axisymmetric: bool = False
+    order: Annotated[Whole, Field(ge=1, le=2)] = 1
 
     @property
     def corners(self) -> tuple[tuple[float, ...], tuple[float, ...]]:

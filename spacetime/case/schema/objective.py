@@ -6,7 +6,15 @@ from pydantic import model_validator
 
 from spacetime.case.schema.data import Data, is_zero
 from spacetime.case.table import KeyFault, Table
-from spacetime.case.values import ANY_LETTER_CASE, ZERO, File, NotNegative, Positive, Selectors
+from spacetime.case.values import (
+    ANY_LETTER_CASE,
+    ZERO,
+    File,
+    NotNegative,
+    Positive,
+    Selectors,
+    Weight,
+)
 
 FLOW_QUANTITIES = ("vorticity", "dissipation")
 
@@ -22,7 +30,7 @@ class Term(Table):
     quantity: Annotated[
         Literal["state", "gradient", "vorticity", "dissipation", "flux"], ANY_LETTER_CASE
     ] = "state"
-    weight: NotNegative = 1.0
+    weight: Weight = 1.0
     terminal_weight: NotNegative = 0.0
     terminal_target: Data | None = None
 
@@ -41,6 +49,8 @@ class Term(Table):
             if self.column is not None:
                 raise KeyFault("column", "needs sensors in the same table")
             return self
+        if not isinstance(self.weight, float):
+            raise KeyFault("weight", "must be a constant for sensors; give each group a [[term]]")
         if self.quantity != "state":
             raise KeyFault("quantity", f"sensors read the state, not its {self.quantity}")
         is_given = {

@@ -12,16 +12,20 @@ from spacetime.case.values import (
     ONE,
     ONE_OR_MANY,
     ZERO,
+    Components,
+    MayUseState,
     OfState,
     Real,
     Scalar,
     ScalarOrTensor,
     Selectors,
+    as_list,
 )
 
 # The keys that only some equations read.
 _EQUATIONS_OF_KEY = {
     "nonlinearity": ("semilinear",),
+    "enthalpy": ("semilinear",),
     "wind": ("heat", "convection-diffusion", "semilinear"),
     "wavenumber": ("helmholtz",),
     "absorbing": ("helmholtz",),
@@ -30,6 +34,11 @@ _EQUATIONS_OF_KEY = {
     "ground": ("heat", "semilinear"),
 }
 _REQUIRED_KEYS = {"helmholtz": ("wavenumber",), "elasticity": ("shear", "bulk")}  # both steady
+
+
+def uses_state(given: object) -> bool:
+    """Whether an expression, a tensor or any of some components depends on the state."""
+    return any(STATE in getattr(part, "variables", ()) for part in as_list(given))
 
 
 class Problem(Table):
@@ -48,7 +57,8 @@ class Problem(Table):
         ],
         ANY_LETTER_CASE,
     ]
-    capacity: Scalar = ONE
+    capacity: MayUseState = ONE
+    enthalpy: OfState | None = None
     diffusion: ScalarOrTensor = ONE
     reaction: Scalar = ZERO
     wind: Wind | None = None
@@ -83,9 +93,13 @@ class Problem(Table):
         diffusion = getattr(table, "diffusion", None)
         if diffusion and diffusion.typed != 1 and self.equation == "elasticity":
             raise KeyFault(prefix + "diffusion", "an elastic body has shear and bulk in its place")
-        if diffusion and STATE in diffusion.variables and self.equation != "semilinear":
+        for key in ("diffusion", "capacity", "source"):
+            if uses_state(getattr(table, key, None)) and self.equation != "semilinear":
+                raise KeyFault(prefix + key, 'depends on s, which needs equation = "semilinear"')
+        capacity = getattr(table, "capacity", None)
+        if getattr(table, "enthalpy", None) and capacity and capacity.typed != 1:
             raise KeyFault(
-                prefix + "diffusion", 'depends on s, which needs equation = "semilinear"'
+                prefix + "enthalpy", "takes the place of capacity; remove one of the two"
             )
 
     @model_validator(mode="after")
@@ -101,11 +115,13 @@ class Material(Table):
     """What replaces the coefficients or the source of ``[problem]`` on some cells."""
 
     region: Selectors
-    capacity: Scalar | None = None
+    capacity: MayUseState | None = None
+    enthalpy: OfState | None = None
     diffusion: ScalarOrTensor | None = None
     reaction: Scalar | None = None
     wind: Wind | None = None
     source: Data | None = None
+    initial: Components | None = None
     nonlinearity: OfState | None = None
     wavenumber: Scalar | None = None
     shear: Scalar | None = None
@@ -116,4 +132,18 @@ class Material(Table):
         keys = [key for key in type(self).model_fields if key != "region"]
         if all(getattr(self, key) is None for key in keys):
             raise ValueError(f"give at least one of {', '.join(keys)}")
+        return self
+
+
+class Contact(Table):
+    """A conductance across inner facets: those ``between`` two regions, or those of a group."""
+
+    between: tuple[Selectors, Selectors] | None = None
+    on: Selectors | None = None
+    conductance: Scalar
+
+    @model_validator(mode="after")
+    def _has_one_place(self) -> Self:
+        if (self.between is None) == (self.on is None):
+            raise ValueError("give either between or on")
         return self

@@ -12,6 +12,6 @@ def build(setting: Setting) -> Equation:
     """The equation on a mesh."""
     equation = heat.build(setting)
     assert equation.space is not None
-    form = setting.form(sample_cells(equation.space, 3, gradients=True))
+    form = setting.form(sample_cells(equation.space, 3 * equation.space.degree, gradients=True))
     form.add(product(form.coefficient("capacity"), form.state(), form.state(axis=0)))
     return replace(equation, forms=[form])

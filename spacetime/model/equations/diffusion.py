@@ -3,11 +3,13 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
 from spacetime.backends.interface import Coarsening
+from spacetime.case.schema.problem import uses_state
 from spacetime.errors import InputError
-from spacetime.fem.assembly import mass_matrix, stiffness_matrix
+from spacetime.fem.assembly import jump_matrix, mass_matrix, stiffness_matrix
 from spacetime.model.data import Load, StateSpace, repeated
 from spacetime.model.equation import (
     Equation,
@@ -18,6 +20,7 @@ from spacetime.model.equation import (
     solver_order,
     submatrix,
 )
+from spacetime.model.materials import scalar_piece
 
 
 def scales(setting: Setting) -> Scales:
@@ -51,6 +54,9 @@ def diffusion_operator(setting: Setting, state: StateSpace) -> Callable[[float],
         diffusion = materials["diffusion"].at(t)
         matrix = stiffness_matrix(state.space, diffusion, materials["reaction"].at(t))
         robin = setting.conditions.robin_matrix(state, t)
+        for sides, table in zip(setting.mesh.contacts, materials.contacts, strict=True):
+            piece = scalar_piece(table.conductance, is_positive=True)
+            robin += jump_matrix(state.space, sides, lambda x, _, piece=piece: piece.evaluate(x, t))
         return matrix + robin if robin.nnz else matrix
 
     return remembered(assemble, setting.varies)
@@ -61,6 +67,7 @@ def loads(setting: Setting, state: StateSpace, mass: Matrix) -> list[Load]:
     sources = [
         state.cell_load(given, key, setting.grid, mask, mass)
         for key, given, mask in setting.materials.given("source")
+        if not uses_state(given)
     ]
     return setting.conditions.natural_loads(state) + [load for load in sources if load]
 
@@ -68,11 +75,34 @@ def loads(setting: Setting, state: StateSpace, mass: Matrix) -> list[Load]:
 def nodal_coarsening(
     state: StateSpace, laplacian: Matrix, nodes: Array, imposed: Array
 ) -> Coarsening:
-    """What multigrid needs for one continuous component on its free nodes."""
+    """What multigrid needs for one continuous component on its free nodes.
+
+    Quadratic elements are coarsened to linear ones first.
+    """
+    is_coupled = ~np.isin(nodes, imposed)
+    vertices = nodes[(nodes < len(state.space.mesh.points)) & is_coupled]
+    P = None
+    if state.space.degree > 1 and len(vertices):
+        P = (sp.diags(1.0 * is_coupled) @ state.space.from_vertices()[nodes][:, vertices]).tocsr()
     return Coarsening(
-        decoupled(submatrix(laplacian, nodes), np.isin(nodes, imposed)),
+        decoupled(submatrix(laplacian, nodes), ~is_coupled),
+        prolongation=P,
         points=state.space.points[nodes],
         component=np.zeros(len(nodes), int),
+    )
+
+
+def vector_coarsening(
+    state: StateSpace, laplacian: Matrix, nodes: Array, imposed: Array
+) -> Coarsening:
+    """The same for each of several components."""
+    scalar = nodal_coarsening(state, laplacian, nodes, imposed)
+    P = scalar.prolongation
+    return Coarsening(
+        laplacian=repeated(scalar.laplacian, state.components),
+        prolongation=None if P is None else repeated(P, state.components),
+        points=np.tile(state.space.points[nodes], (state.components, 1)),
+        component=np.repeat(np.arange(state.components), len(nodes)),
     )
 
 
@@ -92,12 +122,7 @@ def steady_system(
     nodes = solver_order(scalar_mass, fixed, state.space)
     if not len(nodes):
         raise InputError("mesh: every node has a Dirichlet value; use more cells")
-    scalar = nodal_coarsening(state, laplacian, nodes, imposed)
-    coarsening = Coarsening(
-        repeated(scalar.laplacian, state.components),
-        points=np.tile(state.space.points[nodes], (state.components, 1)),
-        component=np.repeat(np.arange(state.components), len(nodes)),
-    )
+    coarsening = vector_coarsening(state, laplacian, nodes, imposed)
     equation = Equation(
         state=state,
         mass=mass,

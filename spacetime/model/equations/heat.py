@@ -1,11 +1,11 @@
-"""The heat equation, capacity (y' + wind · ∇y) - ∇ · diffusion ∇y + reaction y = f, on Q1 or P1."""
+"""The heat equation, capacity (y' + wind · ∇y) - ∇ · diffusion ∇y + reaction y = f."""
 
 import numpy as np
 
 from spacetime.arrays import Array, Matrix
 from spacetime.errors import InputError
 from spacetime.fem.assembly import derivative_matrix, mass_matrix
-from spacetime.fem.space import linear_space
+from spacetime.fem.space import continuous_space
 from spacetime.model.data import NodalData, StateSpace
 from spacetime.model.equation import Equation, Setting, remembered, solver_order, time_mean
 from spacetime.model.equations import diffusion
@@ -27,7 +27,7 @@ def _grounded(
 
 def build(setting: Setting) -> Equation:
     """The equation on a mesh."""
-    space = linear_space(setting.mesh)
+    space = continuous_space(setting.mesh, setting.materials.order)
     state = StateSpace(space)
     mass = mass_matrix(space)
     diffusive = diffusion.diffusion_operator(setting, state)

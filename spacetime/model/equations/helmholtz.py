@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from spacetime.arrays import Array
 from spacetime.fem.assembly import facet_mass_matrix, mass_matrix
-from spacetime.fem.space import linear_space
+from spacetime.fem.space import continuous_space
 from spacetime.model.data import StateSpace
 from spacetime.model.equation import Equation, Setting
 from spacetime.model.equations import diffusion
@@ -16,7 +16,7 @@ from spacetime.model.equations import diffusion
 
 def build(setting: Setting) -> Equation:
     """The equation on a mesh."""
-    space = linear_space(setting.mesh)
+    space = continuous_space(setting.mesh, setting.materials.order)
     state = StateSpace(space, components=2)
     materials = setting.materials
 

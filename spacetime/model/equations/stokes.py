@@ -6,7 +6,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
-from spacetime.backends.interface import Coarsening
 from spacetime.errors import InputError
 from spacetime.fem.assembly import (
     basis_integrals,
@@ -19,7 +18,7 @@ from spacetime.fem.assembly import (
 from spacetime.fem.quadrature import facet_blocks
 from spacetime.fem.space import Space, linear_space, quadratic_space
 from spacetime.model.boundary import Conditions
-from spacetime.model.data import Load, NodalData, StateSpace, repeated, with_components
+from spacetime.model.data import Load, NodalData, StateSpace, with_components
 from spacetime.model.equation import (
     Equation,
     Incompressibility,
@@ -127,20 +126,6 @@ def _flux_balance(
     return Load(sp.csr_matrix(column), inflow)
 
 
-def _coarsening(state: StateSpace, laplacian: Matrix, nodes: Array, imposed: Array) -> Coarsening:
-    """Quadratic elements are coarsened to linear ones first."""
-    scalar = diffusion.nodal_coarsening(state, laplacian, nodes, imposed)
-    is_coupled = ~np.isin(nodes, imposed)
-    vertices = nodes[(nodes < state.pressure_size) & is_coupled]
-    P = (sp.diags(1.0 * is_coupled) @ state.space.from_vertices()[nodes][:, vertices]).tocsr()
-    return Coarsening(
-        laplacian=repeated(scalar.laplacian, state.components),
-        prolongation=repeated(P, state.components) if len(vertices) else None,
-        points=np.tile(state.space.points[nodes], (state.components, 1)),
-        component=np.repeat(np.arange(state.components), len(nodes)),
-    )
-
-
 def build(setting: Setting) -> Equation:
     """The equation on a mesh."""
     if setting.mesh.dimension == 1:
@@ -170,7 +155,7 @@ def build(setting: Setting) -> Equation:
         fixed=fixed,
         fixed_values=fixed_values,
         loads=loads,
-        coarsening=_coarsening(state, laplacian, nodes, imposed),
+        coarsening=diffusion.vector_coarsening(state, laplacian, nodes, imposed),
         scales=scales,
         varies=setting.varies,
         constraint=_constraint(flow.space, space),

@@ -1,20 +1,49 @@
 """A term that observes the state, or derivatives of it, on cells or on facets."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from spacetime.case import schema
+from spacetime.case.expression import Expression
 from spacetime.fem.assembly import facet_mass_matrix
-from spacetime.fem.sampling import sample_cells, sample_facets
+from spacetime.fem.sampling import Sampling, sample_cells, sample_facets
 from spacetime.mesh.selection import select_cells, select_facets
 from spacetime.model.control import cell_mass
-from spacetime.model.data import NodalData
+from spacetime.model.data import NodalData, StateSpace
 from spacetime.model.equation import Equation
 from spacetime.model.term import FieldTerm
 from spacetime.model.terms.quantities import derivative_matrix, parts_of
+from spacetime.model.terms.weights import separated
 from spacetime.model.time_grid import TimeGrid
+
+
+def _weighted(
+    term: FieldTerm, weight: Expression, rule: Sampling, state: StateSpace, grid: TimeGrid
+) -> FieldTerm:
+    """A term without a weight, as one part for each product in a weight that varies."""
+    times = np.r_[0.0, grid.state_times(np.arange(grid.steps)) * (not grid.is_steady)]
+    parts = []
+    for in_space, in_time in separated(weight, rule.points, times):
+        own = replace(rule, weights=rule.weights * in_space)
+        matrix = term.matrix
+        if weight.variables - {"t"} and term.quantity == "state":
+            matrix = state.square(own.gram(own.value.matrix))
+        elif weight.variables - {"t"}:
+            matrix = derivative_matrix(term.quantity, state, own)
+        part = replace(
+            term,
+            matrix=matrix,
+            measure=term.measure * own.weights.sum() / rule.weights.sum(),
+            weights=in_time[1:] * grid.state_weights,
+            initial_weight=in_time[0] * grid.initial_weight,
+            terminal_weight=0.0,
+        )
+        parts.append(part)
+    others = parts[1:] + [term] * bool(term.terminal_weight)
+    return replace(parts[0], others=tuple(others))
 
 
 def build(
@@ -47,13 +76,14 @@ def build(
     terminal_target = target
     if table.terminal_target:
         terminal_target = data(table.terminal_target, f"{key}.terminal_target")
-    return FieldTerm(
+    constant = table.weight if isinstance(table.weight, float) else 0.0
+    term = FieldTerm(
         key=key,
         matrix=mass if rule is None else derivative_matrix(table.quantity, state, rule),
         measure=float(np.sum(equation.layout.rows(mass).data)) / state.components,
-        weights=table.weight * grid.state_weights,
+        weights=constant * grid.state_weights,
         target=target,
-        initial_weight=table.weight * grid.initial_weight,
+        initial_weight=constant * grid.initial_weight,
         terminal_weight=table.terminal_weight,
         terminal_target=terminal_target,
         observed=observed,
@@ -62,3 +92,11 @@ def build(
         quantity=table.quantity,
         make_parts=None if rule is None else partial(parts_of, table.quantity, state, rule),
     )
+    if isinstance(table.weight, float):
+        return term
+    order = state.data_order
+    if table.on is not None:
+        finer = sample_facets(space, facets, order, gradients=not is_state)
+    else:
+        finer = sample_cells(space, order, mask, gradients=not is_state)
+    return _weighted(term, table.weight, finer, state, grid)
