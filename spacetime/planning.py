@@ -66,8 +66,8 @@ class Plan:
         fitting = " or ".join(f"about {count:,} {key}" for key, count in counts.items() if count)
         if self._outgrows_factors:
             raise InputError(
-                f"mesh: the sparse factors of {s.dofs:,} dofs would have about {s.fill:.1e} entries, "
-                f"more than SuperLU can number; {fitting or 'far fewer cells'} would fit"
+                f"mesh: the sparse factors of {s.dofs:,} dofs would have about {s.fill:.1e} "
+                f"entries, more than SuperLU can number; {fitting or 'far fewer cells'} would fit"
             )
         keys = "uncertain, " * bool(case.uncertain) + "mesh, time.steps"
         samples = f" in {case.samples:,} samples" * bool(case.uncertain)

@@ -59,8 +59,8 @@ def _certified(
         if failed is None:
             break
         convergence.reason = (
-            f"the last iterate misses {MEANINGS[failed]} by {parts[failed]:.2g} of the data's size; "
-            "check the units of the data, or raise objective.beta or solver.rtol"
+            f"the last iterate misses {MEANINGS[failed]} by {parts[failed]:.2g} of the data's "
+            "size; check the units of the data, or raise objective.beta or solver.rtol"
         )
         if tightening > _TIGHTENINGS or options.max_iterations:
             break
@@ -74,7 +74,7 @@ def _certified(
 
 
 def _deadline(route: Route, following: Route, rtol: float, spent: int) -> Monitor:
-    """It hears each iteration and each inner step, and goes by counts, so all ranks decide alike.
+    """It hears each inner step too, and goes by counts, so that all ranks decide alike.
 
     ``spent`` is the block applications of earlier routes.
     """

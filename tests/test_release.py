@@ -88,7 +88,7 @@ def test_nested_keys(name, more, method, history, direct):
 def test_columns_of_a_study_keep_their_places(capsys):
     Path("study.toml").write_text(
         f'case = "{RELEASE}/cases/heat.toml"\nkind = "strong"\nranks = [1]\n'
-        "set = { mesh.cells = [4, 4], time.steps = 4 }\n"
+        "set = { mesh.cells = [3, 3, 3], time.steps = 4 }\n"
     )
     assert in_process(capsys, "study", "study.toml", "-o", "out")[0] == 0
     columns = Path("out/results.csv").read_text().splitlines()[0].split(",")

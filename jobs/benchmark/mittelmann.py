@@ -6,12 +6,15 @@ Ipopt, from the casadi wheel, solves their finite differences, so the objectives
 import time
 from dataclasses import dataclass
 
+from pathlib import Path
+
 import casadi
 import numpy as np
 import scipy.sparse as sp
 
 import spacetime
 from jobs.benchmark.measure import CASES
+from spacetime.case.expression import Expression
 from postprocess.markdown import table
 
 _CELLS = 100
@@ -39,7 +42,7 @@ class _Problem:
     def case(self) -> dict:
         is_linear = not (self.inside or self.on_wall)
         problem = {"equation": "heat" if is_linear else "semilinear", "source": 20 * is_linear}
-        wall = {"robin": self.robin} if self.robin else {"dirichlet": 0}
+        wall: dict = {"robin": self.robin} if self.robin else {"dirichlet": 0}
         control = {"kind": self.kind, "lower": self.bounds[0], "upper": self.bounds[1]}
         if self.kind != "distributed":
             wall = {"nonlinearity": self.on_wall} if self.on_wall else {}
@@ -95,7 +98,7 @@ def _ipopt(problem: _Problem) -> tuple[float, float]:
         flux = _REACTIONS[problem.on_wall](wall) + problem.robin * wall - (0 if is_inside else u)
         on_wall = wall - inward @ y + h * flux
     points = h * (1 + np.indices((n, n)).reshape(2, -1).T)
-    (target,) = spacetime.load_case(problem.case()).objective.target
+    target = Expression.parse(problem.target)
     misses = y - target.at_times(points, np.zeros(1))[:, 0]
     cost = problem.beta * h ** (1 + is_inside) * casadi.sumsqr(u)
     programme = {
@@ -120,7 +123,7 @@ def _ipopt(problem: _Problem) -> tuple[float, float]:
     return time.perf_counter() - started, objective
 
 
-def _ours(case: object) -> list[object]:
+def _ours(case: dict | Path) -> list[object]:
     started = time.perf_counter()
     report = spacetime.solve(case)
     iterations = report.iterations if report.converged else "not converged"

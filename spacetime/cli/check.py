@@ -80,7 +80,9 @@ def _content_rows(facts: dict[str, Any], dimension: int) -> dict[str, str]:
     return rows
 
 
-def _facts(case: Case, domain: Domain, ranks: int, ranks_here: int | None) -> dict[str, Any]:
+def _facts(
+    case: Case, domain: Domain, ranks: int, ranks_here: int | None, writes: bool
+) -> dict[str, Any]:
     if case.terms:  # without any, it is a case for simulate
         case.require_optimization()
     require_backend(case.solver)
@@ -89,6 +91,7 @@ def _facts(case: Case, domain: Domain, ranks: int, ranks_here: int | None) -> di
     working = working_ranks(case, ranks)
     available = machine_bytes()
     resources = Resources(ranks, ranks_here, available) if ranks_here else Resources(ranks)
+    resources = replace(resources, writes=writes)
     plan = Plan(structure, case.solver, resources, simulate=not case.terms)
     plan.require_memory(case)
     each = plan.bytes_per_rank
@@ -134,6 +137,7 @@ def execute(options: Namespace) -> int:
                 domain,
                 options.ranks or max(comm.size, case.solver.space_ranks),
                 None if options.ranks else ranks_here,
+                not options.no_output,
             )
             mesh = describe(domain.outline())
             facts["mesh"] = _mesh_facts(mesh)

@@ -82,6 +82,9 @@ def _parser() -> argparse.ArgumentParser:
         help="take the controls from this result; default: each control's reference",
     )
     check.add_argument("--ranks", type=_positive, help="plan for this many ranks, on any machine")
+    check.add_argument(
+        "--no-output", action="store_true", help="plan for a run that writes nothing"
+    )
 
     inspect = command("inspect", "summarise a result file")
     plot = command("plot", "draw a result file", False)

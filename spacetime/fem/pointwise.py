@@ -104,7 +104,8 @@ class PointwiseAssembler:
             pointwise.add_products(
                 _table(pair.test, block),
                 _table(pair.trial, block),
-                *places.shape[1:],
+                places.shape[1],
+                places.shape[2],
                 places.reshape(-1),
                 weights.reshape(-1),
                 _at_points(coefficient, weights.shape),

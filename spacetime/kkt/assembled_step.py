@@ -6,6 +6,8 @@ then adjoints, each step by step.
 
 from collections.abc import Iterator
 
+from itertools import chain
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -178,7 +180,7 @@ def hessian(linearization: Linearization, numbering: Numbering) -> Matrix:
     first = owned.start * numbering.dofs
     pieces = [
         (first, first, block.assembled(owned))
-        for block in problem.observations + linearization.curvature
+        for block in chain(problem.observations, linearization.curvature)
     ]
     pieces += [*_costs(linearization, numbering), *_designs(linearization, numbering)]
     return _summed(pieces, (numbering.primal,) * 2, problem) + _through_initial(problem, numbering)

@@ -16,7 +16,7 @@ from spacetime.arrays import Array
 from spacetime.kkt.limits import EnsembleLimits
 from spacetime.kkt.linearization import Linearization
 from spacetime.kkt.problem import Problem
-from spacetime.kkt.record import Record
+from spacetime.kkt.record import Field, Record, split
 from spacetime.kkt.scaling import Scaling
 from spacetime.kkt.state import FLOAT, StateOperator
 from spacetime.kkt.variation import Fluxes
@@ -162,9 +162,10 @@ class EnsembleLinearization(Linearization):
         for member, own in self._each(out):
             member.add_forces(du, own, sign)
 
-    def loads(self, q: Array) -> Array:
+    def loads(self, q: Field) -> Array:
         """Nᵀ q."""
-        total = sum(member.loads(own) for member, own in self._each(q))
+        pairs = zip(self.members, split(q, len(self.members)), strict=True)
+        total = sum(member.loads(own) for member, own in pairs)
         return self.partition.everyone.sum(np.asarray(total))
 
     def jacobian(self, dy: Array, du: Array) -> Array:

@@ -163,10 +163,10 @@ class Limits:
         )
         return np.where(self.is_rate[rows], changes, by_step)
 
-    def add(self, values: Array, out: Array, by_control: Array | None = None) -> None:
+    def add(self, values: Array, out: Array, by_control: Array) -> None:
         """The transpose of ``values``, added to a field and to a vector of the controls."""
         by_step = values.reshape(self._shape)
-        for part, matrix in self.from_initial if by_control is not None else ():
+        for part, matrix in self.from_initial:
             first = (self._partition.owned.start == 0) * (by_step[0] @ matrix)
             part.view(by_control)[0, :, 0] -= self._state.layout.sum(
                 self._partition.comm.sum(first)
@@ -275,12 +275,12 @@ class EnsembleLimits(Limits):
         """The limited values of all own samples."""
         return np.concatenate([member.values(part, u) for member, part in self.samples(y)])
 
-    def add(self, values: Array, out: Array, by_control: Array | None = None) -> None:
+    def add(self, values: Array, out: Array, by_control: Array) -> None:
         """The transpose of ``values``, added to a field and to a vector of the controls."""
-        own = None if by_control is None else np.zeros_like(by_control)
+        own = np.zeros_like(by_control)
         for member, part, field in self.samples(values, out):
             member.add(part, field, own)
-        if by_control is not None and self._members[0].from_initial:
+        if self._members[0].from_initial:
             by_control += self._partition.everyone.sum(own)
 
     def _worst(self, y: Field, u: Array) -> float:

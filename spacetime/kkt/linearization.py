@@ -16,6 +16,7 @@ from spacetime.kkt.coupling import Coupling, Gain
 from spacetime.kkt.design_curvature import DesignCurvature
 from spacetime.kkt.problem import Problem
 from spacetime.kkt.readings import Readings
+from spacetime.kkt.record import Field
 from spacetime.kkt.state import FLOAT, Series, StateOperator
 from spacetime.kkt.system import Coupled, KKTSystem, NodalGain
 from spacetime.kkt.variation import Fluxes, VariationCurvature
@@ -139,7 +140,7 @@ class Linearization:
         for coupling in self.couplings:
             coupling.add(coupling.part.view(du), out, sign)
 
-    def loads(self, q: Array) -> Array:
+    def loads(self, q: Field) -> Array:
         """Nᵀ q."""
         loads = np.zeros(self.problem.controls.size)
         for coupling in self.couplings:
@@ -358,7 +359,7 @@ class Elimination:
 
         def apply(y: Array) -> Array:
             image = np.zeros_like(y)
-            limits.add(weights * limits.values(y, np.zeros(0)), image)
+            limits.add(weights * limits.values(y, np.zeros(0)), image, np.zeros(0))
             return image
 
         exact.coupled_observations.append(apply)
@@ -373,7 +374,7 @@ class Elimination:
         """
         problem = self._problem
         state = self.linearization.state
-        observations = problem.observations + self.linearization.curvature
+        observations: list[Block] = [*problem.observations, *self.linearization.curvature]
         exact = KKTSystem(state, observations, [])
         local = KKTSystem(state, observations + [r.lumped for r in problem.readings], [])
         if barrier := self.linearization.barrier:

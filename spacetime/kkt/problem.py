@@ -12,7 +12,7 @@ import numpy as np
 from spacetime.arrays import Array, Matrix
 from spacetime.backends.interface import Backend
 from spacetime.kernels.lanes import aligned_copy, clear_padding
-from spacetime.kkt.blocks import Block, ChunkProduct, Weighted
+from spacetime.kkt.blocks import ChunkProduct, Weighted
 from spacetime.kkt.control_space import ControlSpace, Part
 from spacetime.kkt.coupling import Coupling
 from spacetime.kkt.limits import Limits
@@ -114,9 +114,9 @@ class Problem:
         return of
 
     @cached_property
-    def observations(self) -> list[Block]:
+    def observations(self) -> list[Weighted]:
         """The second derivative by the state of each field term."""
-        blocks: list[Block] = []
+        blocks = []
         for term in self.model.field_parts:
             weights = term.weights.copy()
             weights[-1] += term.terminal_weight

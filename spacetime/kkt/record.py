@@ -39,7 +39,7 @@ class Record:
     def __getitem__(self, chunk: int) -> Array:
         values = zeros(self.shape[1:], np.float64)
         self._seek(chunk)
-        self._file.readinto(values.reshape(-1).view(np.uint8))
+        self._file.readinto(values.data.cast("B"))
         return values
 
     def __setitem__(self, chunk: int, values: Array) -> None:

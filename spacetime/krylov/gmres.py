@@ -75,7 +75,7 @@ def gmres(
             basis.append((1 / new_length) * image)
         x = _combined(start, weights, directions)
         if precondition is None and (remaining <= wanted or iterations >= max_iterations):
-            return x, iterations, remaining <= wanted
+            return x, iterations, bool(remaining <= wanted)
         residual = b - apply(x)
 
 

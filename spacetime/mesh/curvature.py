@@ -1,6 +1,7 @@
 """The curved shape of a file's second-order cells."""
 
 import numpy as np
+import scipy  # which loads scipy.optimize on first use
 
 from spacetime.arrays import Array
 from spacetime.mesh.shapes import Shape
@@ -22,11 +23,12 @@ def bulges_of(shape: Shape, corners: Array, others: Array) -> Array | None:
     if len(given) != others.shape[1]:  # of third order or more
         return None
     bulges = np.zeros_like(straight)
-    # Most cells are nearly straight, so the commonest match is the file's order of nodes.
+    # All cells list their nodes in one order, which is the one that moves them least.
     sample = slice(None, None, max(len(corners) // 500, 1))
-    distances = np.linalg.norm(straight[sample, given, None] - others[sample, None], axis=-1)
-    for node, nearest in zip(given, distances.argmin(axis=2).T, strict=True):
-        bulges[:, node] = others[:, np.bincount(nearest).argmax()] - straight[:, node]
+    squares = np.sum((straight[sample, given, None] - others[sample, None]) ** 2, axis=(0, 3))
+    bulges[:, given] = (
+        others[:, scipy.optimize.linear_sum_assignment(squares)[1]] - straight[:, given]
+    )
     for node in () if is_complete else np.flatnonzero(counts > 2):
         is_within = (counts == 2) & ~weights[:, weights[node] == 0].any(axis=1)
         bulges[:, node] = bulges[:, is_within].sum(axis=1) * 2 / counts[node]

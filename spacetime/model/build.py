@@ -146,17 +146,16 @@ def _terms(
     terms: list[Term] = []
     for key, table in case.terms.items():
         estimate = case.estimate if key == "objective" else None
+        weight = table.weight if isinstance(table.weight, float) else 0.0  # sensors need a number
         if estimate and estimate.sensors and not table.sensors:
             terms.append(
                 sensors.build(
-                    "estimate.sensors", estimate.sensors, table.weight, state, grid, estimate.column
+                    "estimate.sensors", estimate.sensors, weight, state, grid, estimate.column
                 )
             )
         elif table.sensors:
             terms.append(
-                sensors.build(
-                    f"{key}.sensors", table.sensors, table.weight, state, grid, table.column
-                )
+                sensors.build(f"{key}.sensors", table.sensors, weight, state, grid, table.column)
             )
         else:
             term = field.build(key, table, equation, grid, data)

@@ -43,8 +43,8 @@ def _reach(model: Model, control: Control) -> tuple[Array, Array]:
             if _is_beyond(low, high).any():
                 start = f" from {control.key}.before" * (control.before is not None)
                 raise InputError(
-                    f"{control.key}.max_rate: is too small to get{start} to within {control.key}.lower "
-                    f"and {control.key}.upper by t = {grid.time_of(step):.6g}"
+                    f"{control.key}.max_rate: is too small to get{start} to within "
+                    f"{control.key}.lower and {control.key}.upper by t = {grid.time_of(step):.6g}"
                 )
             for side, first, second in ((0, low, high), (1, high, low)):
                 values = np.where(
@@ -185,7 +185,7 @@ def check_period(model: Model, has_controls: bool) -> None:
     if not has_controls or least > 0 or most < 0:
         raise InputError(
             "time.periodic: the body loses no heat, so a net load would warm or cool it for ever, "
-            "and nothing fixes its level; give a [[boundary]] robin or dirichlet, or problem.reaction"
+            "and nothing fixes its level; give a boundary robin or dirichlet, or a reaction"
         )
 
 

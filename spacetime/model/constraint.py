@@ -50,7 +50,7 @@ def build_limit(key: str, table: schema.Limit, state: StateSpace) -> Constraint:
     space = state.space
     count = state.components
     facets = space.mesh.selectable[select_facets(space.mesh, table.on)] if table.on else None
-    cells = None if table.on else select_cells(space.mesh, table.region)
+    cells = select_cells(space.mesh, table.region)
     nodes = state.cell_nodes(cells) if facets is None else space.facet_dofs(facets)
     points = space.points[nodes]
     dofs: Array | None = state.dofs_of(nodes)

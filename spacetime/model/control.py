@@ -164,7 +164,8 @@ def _row_prices(
         return price(np.zeros(1))
     if not is_constant:
         return price(grid.state_times(rows)) * grid.lengths[rows]
-    return sum(price(grid.edges[k + 1 : k + 2]) * tau for k, tau in enumerate(grid.lengths))
+    steps = enumerate(grid.lengths)
+    return np.asarray(sum(price(grid.edges[k + 1 : k + 2]) * tau for k, tau in steps))
 
 
 def time_rows(grid: TimeGrid, is_constant: bool = False) -> tuple[Array, Array]:

@@ -182,6 +182,8 @@ class UserMatrices:
         grid = TimeGrid(case.time)
         objective = case.objective
         assert objective is not None and objective.beta is not None
+        if not isinstance(objective.weight, float):
+            raise InputError("weight: must be a number")
         mass = _matrix("mass", self.mass, None, None, is_mass=True)
         size = mass.shape[0]
         equation = self._equation(mass, grid)

@@ -177,7 +177,7 @@ class Adapted(Method):
         self._iterate = first_iterate(self.constrained)
         y, u = self._iterate.point.x.arrays
         self.point = Step(np.array([y, 0 * y]), self.constrained.controls(u))
-        super().__init__(problem, options, *self.point.x, self.point.u)
+        super().__init__(problem, options, self.point.x[0], self.point.x[1], self.point.u)
 
     @property
     def choices(self) -> dict[str, Any]:

@@ -136,7 +136,7 @@ def centred(inequalities: Inequalities, distances: Array, margins: Array, mu: fl
 def resumed(
     inequalities: Inequalities, central: Duals, pressures: Array, distances: Array, mu: float
 ) -> Duals:
-    """A central point, mended where the optimality conditions show the multipliers of an iterate."""
+    """A central point, mended where an iterate's residuals show its multipliers."""
     product = mu * inequalities.weights
     is_soft = inequalities.is_soft
     is_known = pressures * np.abs(distances) > 0

@@ -47,7 +47,7 @@ class ProgramSolver:
         vars(self._path).update({name: notes[name] for name in _NOTED if name in notes})
 
     def binding(self, u: Array, rows: Rows, multipliers: Array, on_controls: Array) -> Binding:
-        """The last multipliers at a point with these rows. ``on_controls`` is what the limits add."""
+        """The last multipliers at a point with these rows. The limits add ``on_controls``."""
         problem = self._problem
         rules = problem.rules
         of_limits = rows.slacks(multipliers)

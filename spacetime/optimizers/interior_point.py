@@ -298,7 +298,7 @@ class _InteriorPoint:
         return sides.sign * self._joint(change)[sides.entries]
 
     def refine(self, solver: Any, change: Step, predicted: Duals) -> Duals:
-        """Improve the last predictor. A stiff row turns the error of a solve into its multiplier's."""
+        """Improve the last predictor, since stiff rows put a solve's error into the multipliers."""
         after = self.step.copy()
         after.add(1.0, change)
         forces = self.duals.multiplier + predicted.multiplier

@@ -83,7 +83,7 @@ class Newton(Method):
         )
         u = np.zeros(0) if is_implied else problem.first_control()
         self.point = Step(problem.state.fields(problem.partition.owned), u)
-        super().__init__(problem, options, *self.point.x, u)
+        super().__init__(problem, options, self.point.x[0], self.point.x[1], u)
         self._pending: Step | None = None  # the step so far, in the middle of an iteration
         self._work = Work()
         self._programs = ProgramSolver(problem)

@@ -113,7 +113,7 @@ class Program(ABC):
     def solver(
         self, shift: Array | None, links: Array | None = None, barrier: Array | None = None
     ) -> Any:
-        """That of the Newton system with these weights of the controls, the rules and the limits."""
+        """That of the Newton system with these weights of controls, rules and limits."""
 
     @abstractmethod
     def solve(self, solver: Any, load: Step, change: Step, rtol: float) -> Convergence:
@@ -207,7 +207,7 @@ class FullProgram(Program):
     def solver(
         self, shift: Array | None, links: Array | None = None, barrier: Array | None = None
     ) -> StepSolver:
-        """That of the Newton system with these weights of the controls, the rules and the limits."""
+        """That of the Newton system with these weights of controls, rules and limits."""
         linearization = self.linearization
         if barrier is not None and self.problem.model.limits:
             linearization = linearization.with_barrier(barrier)

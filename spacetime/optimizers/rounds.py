@@ -17,6 +17,7 @@ from spacetime.case.schema import Solver
 from spacetime.kkt.accuracy import StepGauge
 from spacetime.kkt.linearization import Linearization
 from spacetime.kkt.problem import Problem
+from spacetime.kkt.record import Field
 from spacetime.kkt.solution import Solution, scaled_objective
 from spacetime.kkt.state import StateOperator
 from spacetime.optimizers.inequalities import ProgramSolver
@@ -54,6 +55,8 @@ class _Proposal:
 
 class Rounds(Method):
     """It holds state and adjoint outside the memory."""
+
+    q: Field
 
     def __init__(
         self, problem: Problem, options: Solver, route: Reduced, basis: KrylovBasis | None = None
@@ -124,7 +127,7 @@ class Rounds(Method):
             step = partition.steps // 2
             owner = next(r for r in range(partition.comm.size) if step in partition.owned_by(r))
             own = self._operator(step) if owner == partition.comm.rank else None
-            found = own and (own.now(step), own.before(step - 1), own.symmetric)
+            found: Any = own and (own.now(step), own.before(step - 1), own.symmetric)
             blocks = partition.comm.from_rank(owner, found)
         route = self._route
         sources = sp.vstack(rows, "csr")

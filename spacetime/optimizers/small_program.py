@@ -68,7 +68,7 @@ class SmallProgram(Program):
 
     def add_loads(self, values: Array, load: Step) -> None:
         """The transpose of ``values``, added to a load."""
-        if self.problem.partition.comm.max(values.any()):
+        if self.problem.partition.comm.max(bool(values.any())):
             load.u += self._galerkin.pull(self.spread(values.reshape(len(load.x), -1)))
 
     def residual(self, step: Step) -> Step:
@@ -113,7 +113,7 @@ class SmallProgram(Program):
     def solver(
         self, shift: Array | None, links: Array | None = None, barrier: Array | None = None
     ) -> _Solver:
-        """That of the Newton system with these weights of the controls, the rules and the limits."""
+        """That of the Newton system with these weights of controls, rules and limits."""
         galerkin = self._galerkin
         shift = np.zeros(self.controls.size) if shift is None else shift
         is_free = np.isfinite(shift) & self.controls.is_used

@@ -128,7 +128,7 @@ def passed(comm: Communicator, values: Array, forward: bool, is_ring: bool) -> A
 def differences(
     comm: Communicator, by_step: Array, is_ring: bool, transposed: bool = False
 ) -> Array:
-    """Each of a rank's ``[step, column]`` less the one before it, or if transposed the one after."""
+    """Each of a rank's ``[step, column]`` less the one before it; if transposed, the one after."""
     if transposed:
         return by_step - np.vstack([by_step[1:], passed(comm, by_step[0], False, is_ring)])
     return by_step - np.vstack([passed(comm, by_step[-1], True, is_ring), by_step[:-1]])

@@ -15,8 +15,8 @@ class Pipeline:
     """Substitution in time across the ranks, each waiting for its neighbour.
 
     The matrices ``entering`` and ``leaving`` link this rank's steps to the step before them and the
-    step after. A steady problem may have several independent ``rows`` in place of steps. Periodic time
-    closes the ring for products, but not for sweeps.
+    step after. A steady problem may have several independent ``rows`` in place of steps.
+    Periodic time closes the ring for products, but not for sweeps.
     """
 
     def __init__(

@@ -63,13 +63,15 @@ class _Slab:
             self.x[depth].fill(0)
             self.edges[depth].fill(0)
             stops = level.pattern.diagonal
-        collective.sweep(indptr, stops, *operator, level.factors, ascending, *self._vectors(depth))
+        arguments = indptr, stops, *operator, level.factors, ascending, *self._vectors(depth)
+        collective.sweep(*arguments)
 
     def restrict(self, depth: int, prolongation: tuple) -> None:
         coarse = as_rows(self.b[depth + 1])
         coarse.fill(0)
         operator = self.levels[depth].operator
-        collective.restricted_residual(*operator, prolongation, *self._vectors(depth), coarse)
+        arguments = *operator, prolongation, *self._vectors(depth), coarse
+        collective.restricted_residual(*arguments)
 
 
 class CollectiveCycle:

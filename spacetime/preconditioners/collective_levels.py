@@ -243,9 +243,9 @@ def slab_levels(
 
     key = tuple(id(block.matrix) for _, block in weighted)
     scaled = state.shared(("collective, scaled", dtype, key), constant, lasting=True)
-    key = tuple(tuple(id(getattr(block, "matrix", None)) for block in own) for own in others)
+    kinds = tuple(tuple(id(getattr(block, "matrix", None)) for block in own) for own in others)
     varying = state.shared(
-        ("collective, varying", key), lambda: _Varying(others, state.size, hierarchy)
+        ("collective, varying", kinds), lambda: _Varying(others, state.size, hierarchy)
     )
     levels = []
     found = varying.values(others, steps, lanes, dtype)

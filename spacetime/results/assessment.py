@@ -326,6 +326,6 @@ def assess(solution: Solution, tables: Mapping[str, Any], closeness: float) -> A
         )
     for number in range(1, len(model.limits) + 1):
         arrays[f"limit_{number}/curves"] = next(curves)
-    for number, own in enumerate(_rule_curves(solution), 1):
-        arrays[f"rule_{number}/curves"] = own
+    for number, rows in enumerate(_rule_curves(solution), 1):
+        arrays[f"rule_{number}/curves"] = rows
     return result

@@ -31,9 +31,9 @@ def released_history(
         names += _OF_ESTIMATES * bool(case.estimate and not case.solver.optimizer)
     names += _OF_BOUNDS * (case.has_inequalities and case.is_linear)
     count = len(table["residual"])
-    is_fixed = beta is not None and case.objective and not case.objective.rms
-    known = {"beta": beta} if is_fixed else {}
-    return {name: [known.get(name, math.nan)] * count for name in names} | table  # type: ignore[list-item]
+    is_fixed = case.objective and not case.objective.rms
+    known = {"beta": beta} if is_fixed and beta is not None else {}
+    return {name: [known.get(name, math.nan)] * count for name in names} | table
 
 
 def released_method(case: Case, method: dict[str, Any]) -> dict[str, Any]:

@@ -153,8 +153,8 @@ class CondensedSolver:
     ) -> None:
         """Improve x and du in place, until the error of ``base + du`` is below ``rtol``.
 
-        A ``reduction`` of the residual by that factor ends the solve too, as not converged. An inner
-        solve ends on the recurrence's own estimate, since the next Newton step will check it.
+        A ``reduction`` of the residual by that factor ends the solve too, as not converged. An
+        inner solve ends on the recurrence's own estimate, which the next Newton step checks.
         """
         controls = self._controls
         directions = self._directions

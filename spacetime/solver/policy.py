@@ -222,7 +222,7 @@ class _Chooser:
             s.dofs + s.controls + s.constants <= self.defaults.most_spanned and not s.is_steady
         )
         if reduced := self._reduced(is_small and self._condenses()):
-            routes.insert(0, reduced)
+            routes.insert(reduced.seconds() > routes[0].seconds(), reduced)
         elif is_small and s.limited and (reduced := self._reduced(spans=True)):
             routes.append(reduced)
         is_named = options.slabs or options.slab_solver != "auto" or options.uses_petsc

@@ -341,7 +341,7 @@ class Newton:
             and s.coverage
             and not (s.gradient_excess or s.rate_excess)
         )
-        vectors = 0 if is_implied else 14
+        vectors = 0.0 if is_implied else 14.0
         if self.solves > 1:
             fields, vectors = 22, 24
         if s.has_inequalities:

@@ -58,7 +58,7 @@ def sweeps_of(linearization: Linearization) -> Sweeps:
 
 
 class StepSolver:
-    """The solver for one linearisation and one D. ``schwarz`` is None unless it is in the full space."""
+    """The solver for one linearisation and one D. ``schwarz`` is that of the full space."""
 
     def __init__(self, solvers: "StepSolvers", elimination: Elimination) -> None:
         self._elimination = elimination

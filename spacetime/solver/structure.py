@@ -108,7 +108,7 @@ class Structure:
             "limited",
         ]
         names += [name for name in ("constants", "designs") if getattr(self, name) > self.dofs**0.5]
-        return replace(self, **{name: math.ceil(share * getattr(self, name)) for name in names})  # type: ignore[arg-type]
+        return replace(self, **{name: math.ceil(share * getattr(self, name)) for name in names})
 
 
 def _sizes(case: Case, domain: Domain) -> tuple[int, int, int]:
@@ -129,16 +129,16 @@ def _sizes(case: Case, domain: Domain) -> tuple[int, int, int]:
     order = case.mesh.order
     if order == 2:
         vertices = math.prod(2 * n + 1 for n in box) if box else vertices << shape.dimension
-        linear *= _QUADRATIC_ENTRIES[shape.name]
+        linear = int(linear * _QUADRATIC_ENTRIES[shape.name])
     free = math.prod(order * n - 1 for n in box) if box and is_walled else vertices
-    return components * vertices, components * free, int(components**2 * linear)
+    return components * vertices, components * free, components**2 * linear
 
 
 def _operator(case: Case) -> str:
     equation = case.problem.equation
     if case.problem.is_flow or case.problem.is_steady:
         return {"helmholtz": "wave", "elasticity": "solid"}.get(equation, "flow")
-    has_wind = any(table.wind for table in (case.problem, *case.material))
+    has_wind = any(table.wind for table in case.coefficient_tables)
     return "transport" if has_wind or equation not in ("heat", "semilinear") else "diffusion"
 
 
@@ -151,7 +151,7 @@ def _varies(case: Case) -> bool:
 
 
 def _is_singular(case: Case) -> bool:
-    reactions = [table.reaction for table in (case.problem, *case.material)]
+    reactions = [table.reaction for table in case.coefficient_tables]
     damping = [*reactions, *(entry.robin for entry in case.boundary)]
     is_held = case.problem.ground or any(entry.dirichlet for entry in case.boundary)
     is_held = is_held or any(control.kind == "dirichlet" for control in case.controls.values())

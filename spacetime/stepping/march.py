@@ -35,6 +35,10 @@ class Swept:
     failed_step: int | None = None
 
 
+def _later(values: ByChunk, first: int, chunk: int) -> Array:
+    return values(first + chunk)
+
+
 class March:
     """Solves a problem's state equation, or its adjoint. All methods are collective."""
 
@@ -211,7 +215,7 @@ class March:
         with everyone.together():
             for number, own in enumerate(split(y, len(self._members))):
                 first = number * len(own)
-                shifted = guess and (lambda chunk, first=first: guess(first + chunk))
+                shifted = partial(_later, guess, first) if guess else None
                 found.append(self._members[number].forward(u, own, rtol, shifted, limit))
         self._problem.partition.pulse.beat()
         return max(everyone.collect(max(found, key=lambda s: s.error)), key=lambda s: s.error)
@@ -270,7 +274,7 @@ class March:
         for chunk in self._chunks(False, pull, swept):
             with problem.partition.everyone.together():
                 if chunk is not None:
-                    b = loads(chunk)
+                    b = np.array(loads(chunk))
                     b[:, len(problem.steps_of(chunk)) - 1] += pull
                     earlier = y[chunk - 1][:, -1] if chunk and problem.forms else entering
                     goal = rtol / len(self._turns)

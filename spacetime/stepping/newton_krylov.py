@@ -127,7 +127,7 @@ class NewtonKrylov:
     def solve(
         self, window: Equations, x: Array, rtol: float, limit: int, shortest: float = _SHORTEST
     ) -> Solved:
-        """Iterate from x, until the error is below ``rtol`` or a step would be below ``shortest``."""
+        """Iterate from x, until the error is below ``rtol`` or a step is below ``shortest``."""
         try:
             with np.errstate(all="ignore"):  # a trial state may overflow
                 return self._iterate(window, x, rtol, limit, shortest)

@@ -11,7 +11,6 @@ import numpy as np
 
 from spacetime.arrays import Array, Matrix
 from spacetime.kernels.lanes import unpack
-from spacetime.kkt.blocks import Weighted
 from spacetime.kkt.problem import Problem
 from spacetime.kkt.state import StateOperator
 from spacetime.parallel.halo import on_all_steps
@@ -99,12 +98,12 @@ class Galerkin:
     @cached_property
     def observations(self) -> list[tuple[Array, Array]]:
         """The projected matrix of each field term, and its weight in every step."""
-        blocks = [block for block in self.problem.observations if isinstance(block, Weighted)]
+        blocks = self.problem.observations
         return [(self.axes.T @ self.basis.project(b.matrix) @ self.axes, b.weights) for b in blocks]
 
     @cached_property
     def _closing(self) -> Array:
-        """For periodic time: from the end of a run that starts at zero to the start that repeats."""
+        """For periodic time: from the end of a run from zero to the start that repeats."""
         monodromy = np.eye(self.count)
         for transition in self.transitions:
             monodromy = times(transition, monodromy)

@@ -219,7 +219,7 @@ class _ManyControls:
         owned = galerkin.problem.partition.owned
         inverses = galerkin.inverses[owned.start : owned.stop]
         free = self._controls(loads)
-        forces = sum(part.by_row(free) @ galerkin.inputs[part].T for part in self._inverses)
+        forces = np.sum([p.by_row(free) @ galerkin.inputs[p].T for p in self._inverses], axis=0)
         b = np.array([times(F, row) for F, row in zip(inverses, forces, strict=True)])
         q = self._solver.solve(np.array([0 * b, b]))[1]
         q = np.array([times(F.T, row) for F, row in zip(inverses, q, strict=True)])

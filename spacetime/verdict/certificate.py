@@ -129,7 +129,7 @@ def _gradient(solution: Solution) -> tuple[Array, Array]:
 
 
 def _projected_gradient(solution: Solution, scales: Scales) -> tuple[float, float]:
-    """How far a scaled gradient step would move the controls, and how far they are out of bounds."""
+    """How far a scaled gradient step would move the controls, and their excess over the bounds."""
     problem = solution.problem
     controls = problem.controls
     u = solution.u

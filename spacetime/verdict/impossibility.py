@@ -37,7 +37,7 @@ def proven_excess(solution: Solution) -> float:
         y, q = (own.problem.state.record(own.problem.partition.owned) for _ in range(2))
         sweeps = (
             march.forward(u, y, _RTOL, own.y.__getitem__),
-            march.backward(u, y, lambda c, loads=loads: loads[c].copy(), q, _RTOL),
+            march.backward(u, y, loads.__getitem__, q, _RTOL),
         )
         has_failed |= any(not swept.error <= _MARGIN / 10 for swept in sweeps)
         drift += sum(float(np.vdot(loads[c], y[c] - own.y[c])) for c in range(len(y)))
@@ -57,7 +57,7 @@ def unmet(best: Solution, proven: float) -> str:
     """The reason for stopping, for the best plan and what ``proven_excess`` has found."""
     worst = max(limit_report(best, 0.0), key=lambda report: report["violation"])
     if not worst["violation"]:
-        return "the plan meets the limits, but was not shown to be the best; raise objective.beta or solver.rtol"
+        return "the plan meets the limits, but may not be the best; raise objective.beta"
     t = None if best.model.grid.is_steady else worst["worst_time"]
     others = " and the other constraints" * (len(best.model.constraints) > 1)
     claim = (

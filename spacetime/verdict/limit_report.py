@@ -68,7 +68,7 @@ def _joined(key: str, by_rank: list[Any], solution: Solution) -> Facts:
 
 
 def limit_report(solution: Solution, closeness: float) -> list[Facts]:
-    """For each limit: where the state is within a share of its range of it, and the worst excess."""
+    """For each limit: where the state comes that near, relative to its range, and its excess."""
     problem = solution.problem
     limits = problem.model.limits
     if not limits:

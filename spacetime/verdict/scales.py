@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.kkt.blocks import Weighted
 from spacetime.kkt.control_space import Part
 from spacetime.kkt.problem import Problem
 from spacetime.model.data import NodalData
@@ -103,7 +102,6 @@ def scales_of(problem: Problem, least: float) -> Scales:
     size = everyone.max(size) or 1.0
     observation = np.zeros(state.layout.count)
     for block in problem.observations:
-        assert isinstance(block, Weighted)
         observation += block.weights.mean() * state.own_diagonal(block.matrix)
     for readings in problem.readings:
         counts = np.bincount(readings.term.sensor)

@@ -24,8 +24,10 @@ def is_unstable(solution: Solution) -> bool:
         state = own.problem.state
         assert own.u is not None
         q = state.record(own.problem.partition.owned)
-        heating = np.repeat(state.volumes[:, None], state.grid.lanes, axis=1)
-        March(own.problem).backward(own.u, own.y, lambda _, b=heating: b.copy(), q, _RTOL)
+        heating = np.repeat(state.volumes[None, :, None], state.grid.lanes, axis=2).repeat(
+            len(q), 0
+        )
+        March(own.problem).backward(own.u, own.y, heating.__getitem__, q, _RTOL)
         rise = state.layout.gather(q[0][:, 0].copy())
         falls |= bool(-rise.min() > rise.max() / 2)
     return bool(solution.problem.partition.everyone.max(falls))

@@ -194,8 +194,9 @@ def test_a_weight_that_moves():
 
 def test_the_shadow_price_is_the_gain_of_one_more_unit(capsys):
     names = {"control.names": ["left", "middle", "right"], "units.time": "s"}
+    names["budget[1].upper"] = 2350
     report = spacetime.solve(tables("press"), output="r.h5", overrides=names)
-    more = spacetime.solve(tables("press"), overrides={"budget[1].upper": 2400.5})
+    more = spacetime.solve(tables("press"), overrides={"budget[1].upper": 2350.5})
     budget, _ = report.rules
     assert report.objective - more.objective == pytest.approx(budget["shadow_price"] / 2, rel=0.02)
     assert "one more unit would lower" in in_process(capsys, "inspect", "r.h5")[1]

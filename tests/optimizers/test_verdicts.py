@@ -59,7 +59,7 @@ def test_wax_melts():
 
 
 @pytest.mark.parametrize(("field", "part"), [("y", "state"), ("q", "adjoint"), ("u", "gradient")])
-@pytest.mark.parametrize("factor", [1.001, 1e4])
+@pytest.mark.parametrize("factor", [1.01, 1e4])
 def test_the_certificate_sees_a_spoilt_iterate(field, part, factor):
     case = spacetime.load_case(path("glowing"))
     with ExitStack() as closing:

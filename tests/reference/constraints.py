@@ -1,4 +1,4 @@
-"""Limits, budgets and rates for a linear scalar equation, as one dense programme in the controls."""
+"""Limits, budgets and rates for a linear scalar equation, as a dense programme in the controls."""
 
 import numpy as np
 import scipy.linalg
@@ -52,7 +52,7 @@ def _budget(problem, entry, names):
 
 
 def _least_distance(hessian, gradient, rows, least):
-    """The minimum subject to `rows @ u >= least`, after Lawson and Hanson. None if there is none."""
+    """The minimum subject to `rows @ u >= least`, after Lawson and Hanson. Or None."""
     root = scipy.linalg.cholesky(hessian)
     free = -scipy.linalg.cho_solve((root, False), gradient)
     turned = scipy.linalg.solve_triangular(root, rows.T, trans="T")

@@ -104,6 +104,11 @@ class Case(Table):
         return {"control": self.control}
 
     @property
+    def coefficient_tables(self) -> list[Problem | Material]:
+        """``[problem]`` and the materials."""
+        return [self.problem, *self.material]
+
+    @property
     def is_linear(self) -> bool:
         """Whether the constraint is linear in all unknowns: a linear equation and no estimate."""
         return self.problem.is_linear and self.estimate is None
@@ -319,7 +324,7 @@ class Case(Table):
             return self
         if self.objective and not isinstance(self.objective.weight, float):
             raise KeyFault("objective.weight", "must be a constant with [estimate]; use a [[term]]")
-        tables = self.problem, *self.material
+        tables = self.coefficient_tables
         is_stored = any(table.enthalpy or uses_state(table.capacity) for table in tables)
         if is_stored and "capacity" in estimate.coefficients:
             raise KeyFault(

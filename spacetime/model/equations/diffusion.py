@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from spacetime.arrays import Array, Matrix
 from spacetime.backends.interface import Coarsening
-from spacetime.case.schema.problem import uses_state
+from spacetime.case.schema.problem import Contact, uses_state
 from spacetime.errors import InputError
 from spacetime.fem.assembly import jump_matrix, mass_matrix, stiffness_matrix
 from spacetime.model.data import Load, StateSpace, repeated
@@ -46,6 +46,10 @@ def inertia(setting: Setting, state: StateSpace, mass: Matrix) -> Callable[[floa
     return remembered(assemble, setting.varies and "t" in capacity.variables)
 
 
+def _conductance(table: Contact, t: float) -> Callable[[Array, Array], Array]:
+    return lambda points, _: scalar_piece(table.conductance, is_positive=True).evaluate(points, t)
+
+
 def diffusion_operator(setting: Setting, state: StateSpace) -> Callable[[float], Matrix]:
     """Diffusion, reaction and Robin terms on the scalar space, as a function of time."""
     materials = setting.materials
@@ -55,8 +59,7 @@ def diffusion_operator(setting: Setting, state: StateSpace) -> Callable[[float],
         matrix = stiffness_matrix(state.space, diffusion, materials["reaction"].at(t))
         robin = setting.conditions.robin_matrix(state, t)
         for sides, table in zip(setting.mesh.contacts, materials.contacts, strict=True):
-            piece = scalar_piece(table.conductance, is_positive=True)
-            robin += jump_matrix(state.space, sides, lambda x, _, piece=piece: piece.evaluate(x, t))
+            robin += jump_matrix(state.space, sides, _conductance(table, t))
         return matrix + robin if robin.nnz else matrix
 
     return remembered(assemble, setting.varies)

@@ -55,8 +55,8 @@ def _enthalpies(setting: Setting) -> list[tuple[Expression, Array]]:
             root = antiderivative(capacity.root, materials.typical_state)
             if root is None:
                 raise InputError(
-                    f"{key}: cannot be integrated over s, since it mixes s with place or time other "
-                    "than in sums of products; give enthalpy in its place"
+                    f"{key}: cannot be integrated over s, since it mixes s with place or time "
+                    "other than in sums of products; give enthalpy in its place"
                 )
             enthalpy = replace(capacity, root=root)
         if enthalpy:

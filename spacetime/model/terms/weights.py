@@ -1,5 +1,7 @@
 """A weight that varies in space and in time, as a short sum of products."""
 
+import math
+
 import numpy as np
 
 from spacetime.arrays import Array
@@ -13,7 +15,7 @@ _MOST_PRODUCTS = 64
 def separated(weight: Expression, points: Array, times: Array) -> list[tuple[Array, Array]]:
     """Pairs of values at ``points[piece, point]`` and at the times, whose products add up to it.
 
-    The first pair is nowhere negative. Each further one interpolates what is left at its worst time.
+    The first pair is nowhere negative. Each further one fits what is left at its worst time.
     """
     times_used = times if "t" in weight.variables else times[:1]
     flat = points.reshape(-1, points.shape[-1])[: None if weight.variables - {"t"} else 1]
@@ -35,7 +37,10 @@ def separated(weight: Expression, points: Array, times: Array) -> list[tuple[Arr
         if in_space and max(sizes) <= _RTOL * largest:
             shape = points.shape[:-1]
             return [
-                (np.broadcast_to(a, np.prod(shape)).reshape(shape), np.broadcast_to(b, times.shape))
+                (
+                    np.broadcast_to(a, math.prod(shape)).reshape(shape),
+                    np.broadcast_to(b, times.shape),
+                )
                 for a, b in zip(in_space, in_time, strict=True)
             ]
         column = left(int(np.argmax(sizes)))
