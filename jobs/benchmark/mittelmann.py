@@ -5,7 +5,6 @@ Ipopt, from the casadi wheel, solves their finite differences, so the objectives
 
 import time
 from dataclasses import dataclass
-
 from pathlib import Path
 
 import casadi
@@ -14,8 +13,8 @@ import scipy.sparse as sp
 
 import spacetime
 from jobs.benchmark.measure import CASES
-from spacetime.case.expression import Expression
 from postprocess.markdown import table
+from spacetime.case.expression import Expression
 
 _CELLS = 100
 _BUMP = "(x*(x - 1) + y*(y - 1))"

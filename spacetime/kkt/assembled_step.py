@@ -5,7 +5,6 @@ then adjoints, each step by step.
 """
 
 from collections.abc import Iterator
-
 from itertools import chain
 
 import numpy as np

@@ -377,8 +377,9 @@ class Reduced:
         s = self.structure
         sweeps = (1 if self.time.is_direct else DEFAULTS.applications) * application_seconds(s)
         solves = DEFAULTS.interior_point_steps if s.has_inequalities else 1
-        controls = min(max(s.controls, 16), self.modes)
-        small = DEFAULTS.call_seconds + 2e-4 * s.steps * (1 + controls * self.modes**2 / 2e6)
+        modes = self.modes if self.is_forward else self.modes / 2  # sensors see a smooth response
+        controls = min(max(s.controls, 16), modes)
+        small = DEFAULTS.call_seconds + 2e-4 * s.steps * (1 + controls * modes**2 / 2e6)
         # Limits need several programmes in a round, and many controls several iterations in each.
         small *= (2 * DEFAULTS.unsuited if s.limited else 1) * (
             1 if self.is_forward else DEFAULTS.unsuited

@@ -78,7 +78,7 @@ class Galerkin:
             listed = zip(inertias, stiffnesses, grid.lengths, strict=True)
             steps = [_step(M, K, grid.theta, length) for M, K, length in listed]
         else:
-            now, before = basis.projections
+            now, before = state.s / basis.s * basis.projections
             if unit := unit_steps(now, before, state.symmetric):
                 self.axes = unit.states
                 tests = unit.adjoints

@@ -61,6 +61,7 @@ class KrylovBasis:
         """The space from the rows of ``sources``, for a frozen operator whose step has a length."""
         grid = state.grid
         self.length = length
+        self.s = state.s  # a problem with another β has the same basis, and another s
         self._matrices = now, before = state.now(0), state.before(0)
         stiffness = now - before
         inertia = now - grid.theta * stiffness

@@ -63,7 +63,10 @@ def test_a_body_in_equilibrium_stays_at_rest_across_a_jump(name, temperature, en
 def test_check_run_resume_inspect_and_plot(capsys, name):
     assert in_process(capsys, "check", case_path(name))[0] == 0
     run = ["run", case_path(name), "-o", "r.h5", "--json", f"--set=solver.rtol={RTOL}"]
-    assert in_process(capsys, *run, "--set=solver.max_iterations=1")[0] == 3
+    assert (
+        in_process(capsys, *run, "--set=solver.max_iterations=1", "--set=solver.direct=false")[0]
+        == 3
+    )
     status, out, err = in_process(capsys, *run, "--resume")
     assert status == 0
     assert "resuming after iteration 1" in err

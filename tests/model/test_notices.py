@@ -32,7 +32,8 @@ def test_an_idle_setting_is_named(case, overrides, notice, caplog):
 
 
 def test_data_from_an_unconverged_result(caplog):
-    stopped = spacetime.solve(MOVING, output="a.h5", overrides={"solver.max_iterations": 1})
+    brief = {"solver.max_iterations": 1, "solver.direct": False}
+    stopped = spacetime.solve(MOVING, output="a.h5", overrides=brief)
     assert not stopped.converged
     solve(MOVING, objective__target={"file": "a.h5"})
     assert "a.h5 holds a solve that did not converge" in caplog.text

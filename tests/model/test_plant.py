@@ -31,6 +31,14 @@ def error(case, **overrides):
     return spacetime.simulate(case, overrides={"solver.rtol": 1e-11} | overrides).errors["state"]
 
 
+@pytest.mark.parametrize("path", ANSWERS, ids=lambda path: path.stem)
+def test_answers(path):
+    report = spacetime.solve(path)
+    assert report.converged
+    assert (report.objective, report.control_cost) == pytest.approx(ANSWERS[path], rel=1e-5)
+
+
+@pytest.mark.slow
 def test_answers_on_three_ranks_without_the_factorisation():
     jobs = [(str(path.with_suffix("")), {}, None) for path in ANSWERS]
     for summary, answer in zip(solve_on_ranks(3, jobs), ANSWERS.values(), strict=True):

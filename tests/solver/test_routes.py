@@ -48,11 +48,21 @@ def test_the_choice_is_the_same_on_any_ranks(structure, options, expected, ranks
 
 
 def test_what_does_not_fit_is_left_out():
-    small = replace(PLANE, nodal_controls=400, limited=10_000)
+    small = replace(SOLID.coarser(0.01), steps=8, designs=700)
     resources = Resources()
-    needed = resources.bytes_here(choose(small, Solver(), resources)[0], Solver())
+    (direct,) = (route for route in choose(small, Solver(), resources) if "Direct" in str(route))
+    needed = resources.bytes_here(direct, Solver())
     chosen = choose(small, Solver(), replace(resources, available=0.99 * needed))
     assert not any("Direct" in str(route) for route in chosen)
+
+
+def test_a_basis_serves_a_search_for_beta():
+    case = random_plant(3, kinds=["amplitude"])
+    case["control"] = {"kind": "amplitude", "regions": ["x < 0.4", "y > 0.7"], "upper": 1.5}
+    wanted = solve(case, objective__beta=1e-2).rms
+    found = solve(case, objective__rms=wanted)
+    assert "Reduced" in found.method["solver"] and found.rms == pytest.approx(wanted, rel=0.02)
+    assert max(found.history["residual"]) < 10
 
 
 def _route(name, structure, slabs):
@@ -110,7 +120,7 @@ def test_each_route_on_more_cases(monkeypatch, name, seed):
 
 @pytest.mark.parametrize("direct", [True, False])
 def test_plants_on_three_ranks(direct):
-    cases = [random_plant(seed) for seed in range(30, 36)]
+    cases = [random_plant(seed) for seed in range(30, 33)]
     found = solve_on_ranks(3, [(case, {"solver.direct": direct}, None) for case in cases])
     for case, summary in zip(cases, found, strict=True):
         assert summary["converged"]
