@@ -21,6 +21,7 @@ from spacetime.parallel.partition import Partition
 _EPSILON = float(np.finfo(np.float64).eps)
 _LEAST_CONDITION = 100
 _LARGEST_NEGLIGIBLE = 1e-3
+_SHARE_OF_RANGE = 0.3
 
 
 def rounding_level(condition: float) -> float:
@@ -96,6 +97,13 @@ class StepGauge:
         """Made on first use: a linear problem never needs vectors of the controls' size."""
         return self.control_norms(self._problem.controls.vector(lambda part: part.control.unit))
 
+    @cached_property
+    def _ranges(self) -> Array:
+        """The most that each control's size is raised to: bounds keep it from the adjoint's."""
+        lower, upper = self._problem.controls.bounds
+        ranges = _SHARE_OF_RANGE * self.control_norms(upper - lower)
+        return np.where(ranges > 0, ranges, np.inf)
+
     def _norm(self, field: Field, weights: Array) -> float:
         square = sum(vectors.dot(chunk, chunk, weights) for chunk in field)
         return self._problem.partition.everyone.total(square) ** 0.5
@@ -125,6 +133,8 @@ class StepGauge:
         """The same, given the norms of state and adjoint."""
         norms = np.r_[state, self.control_norms(u)]
         sizes = floored(norms, adjoint, self.rounding, rtol or self._rtol)
+        if self._problem.model.has_inequalities:
+            sizes[1:] = np.maximum(norms[1:], np.minimum(sizes[1:], self._ranges))
         # A logarithm's error is a relative one already.
         sizes[1:] = np.where(self._units > 0, self._units, sizes[1:])
         return sizes

@@ -155,7 +155,8 @@ class EnsembleLinearization(Linearization):
 
     def hessian(self, dy: Array, du: Array) -> tuple[Array, Array]:
         """The Hessian times a step."""
-        return self.problem.joined(member.hessian(own, du) for member, own in self._each(dy))
+        by_state, by_control = self.problem.joined(m.hessian(own, du) for m, own in self._each(dy))
+        return by_state, by_control + self.damping * self.problem.controls.volumes * du
 
     def add_forces(self, du: Array, out: Array, sign: float = 1.0) -> None:
         """Add ``sign · N du`` to a field."""

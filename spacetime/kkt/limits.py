@@ -243,10 +243,6 @@ class Limits:
         _, own, rows = np.intersect1d(limit.dofs, self._dofs[is_rate], return_indices=True)
         return own, rows + is_rate * len(self._dofs[0])
 
-    def samples(self, *fields: Any) -> Iterator[tuple[Any, ...]]:
-        """The limits of each own sample, with its part of some fields or vectors of values."""
-        yield self, *fields
-
 
 class EnsembleLimits(Limits):
     """The limits hold for every sample. Their values stand one sample after another."""
@@ -267,24 +263,24 @@ class EnsembleLimits(Limits):
         """The volume that every value stands for."""
         return np.concatenate([member.volumes for member in self._members])
 
-    def samples(self, *fields: Any) -> Iterator[tuple[Any, ...]]:
+    def _samples(self, *fields: Any) -> Iterator[tuple[Any, ...]]:
         """The limits of each own sample, with its part of some fields or vectors of values."""
         return zip(self._members, *(split(a, len(self._members)) for a in fields), strict=True)
 
     def values(self, y: Field, u: Array) -> Array:
         """The limited values of all own samples."""
-        return np.concatenate([member.values(part, u) for member, part in self.samples(y)])
+        return np.concatenate([member.values(part, u) for member, part in self._samples(y)])
 
     def add(self, values: Array, out: Array, by_control: Array) -> None:
         """The transpose of ``values``, added to a field and to a vector of the controls."""
         own = np.zeros_like(by_control)
-        for member, part, field in self.samples(values, out):
+        for member, part, field in self._samples(values, out):
             member.add(part, field, own)
         if self._members[0].from_initial:
             by_control += self._partition.everyone.sum(own)
 
     def _worst(self, y: Field, u: Array) -> float:
-        return max(member._worst(part, u) for member, part in self.samples(y))
+        return max(member._worst(part, u) for member, part in self._samples(y))
 
     def _extremes(self, y: Field) -> Array:
-        return np.max([member._extremes(part) for member, part in self.samples(y)], axis=0)
+        return np.max([member._extremes(part) for member, part in self._samples(y)], axis=0)

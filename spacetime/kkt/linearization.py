@@ -44,6 +44,7 @@ class Linearization:
         self.barrier: Sampled | None = None  # of the limits on single dofs
         self.coupled_barrier: Array | None = None  # the weights of those on rates and means
         self.fluxes: Fluxes = {}
+        self.damping = 0.0  # so many times the controls' norm is added to the Hessian
         self._point = y, u
         if problem.forms and y is not None and u is not None:
             self.state = problem.state.linearised(problem.forms.jacobian(y, u))
@@ -99,6 +100,12 @@ class Linearization:
         )
         return other
 
+    def damped(self, damping: float) -> "Linearization":
+        """The same with a Hessian that is shifted, after Levenberg and Marquardt."""
+        other = copy.copy(self)
+        other.damping = damping
+        return other
+
     def with_barrier(self, weights: Array) -> "Linearization":
         """The same with an interior-point method's weights of the limits in the Hessian."""
         limits = self.problem.limits
@@ -129,6 +136,8 @@ class Linearization:
         if self.coupled_barrier is not None:
             limits = self.problem.limits
             limits.add(self.coupled_barrier * limits.values(dy, du), by_state, by_control)
+        if self.damping:
+            by_control += self.damping * self.problem.controls.volumes * du
         if self.variation:
             by_control += self.variation.times(du)
         if self.design_curvature:

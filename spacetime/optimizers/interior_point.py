@@ -207,8 +207,9 @@ class _InteriorPoint:
         problem = program.problem
         limits = self._limits
         margins = self._margins()
-        if problem.model.limits:  # a step that ignored them would start far beyond them
+        if problem.model.constraints:  # a step that ignored them would start far beyond them
             self.step.u[...] = 0
+            self.step.x[...] = 0
         self._move_inside(margins * (_CAUTION if problem.model.limits else 1))
         span = program.span(self.step) * max(program.violation(self.step), 1)
         # What it costs to move the limited values by the state's range, in the terms or controls.
@@ -218,6 +219,8 @@ class _InteriorPoint:
         is_bound = program.has_inequalities | bool(program.rules.each)
         gap = self._controls.dot(gradient, margins * ~self._is_held * is_bound)
         gap += _MARGIN**2 * moving
+        if program.rules.each:  # the gradient vanishes if the start is the optimum without them
+            gap += self._controls.dot(self._controls.volumes * margins, margins * ~self._is_held)
         self._path.first_gap = gap or 1.0
         self._path.price = self._path.price or _FIRST_PRICE * max(gap, moving) / span
         self.sides = sides = joined(self._groups())
@@ -243,9 +246,9 @@ class _InteriorPoint:
 
         Far up the path the predictor is short as well, and only this tells that from the end.
         """
-        objective = self._program.objective(self.step)
+        objective = abs(self._program.objective(self.step))
         gap = self._gap(self.duals)
-        return min(gap / max(abs(objective), _NEGLIGIBLE * self._path.first_gap), 1.0)
+        return min(gap / max(objective, _NEGLIGIBLE * self._path.first_gap), 1.0)
 
     def _scattered(self, values: Array) -> list[Array]:
         """Values of the inequalities, added up for the controls, the rules and the limits."""
@@ -324,20 +327,31 @@ class _InteriorPoint:
         first, second = predicted.products
         return centre, (centre - length * first, (centre - length * second) * self.sides.is_soft)
 
-    def finish(self, change: Step, predicted: Duals) -> float:
-        """Take the predictor, and put each control that it takes to a bound or to 0 exactly there.
-
-        Returns how many inequalities are active.
-        """
-        sides = self.sides
+    def _is_active(self, predicted: Duals) -> Array:
         duals = self.duals
-        self.step.add(1.0, change)
+        is_soft = self.sides.is_soft
         is_active = predicted.slack / duals.slack < predicted.multiplier / duals.multiplier
-        excess = np.where(sides.is_soft, duals.excess, 1)
-        is_active &= ~sides.is_soft | (predicted.excess / excess < predicted.room / duals.room)
-        is_control = is_active & (sides.entries < self._controls.size)
-        self.step.u[sides.entries[is_control]] = sides.values[is_control]
-        self.duals = duals.moved(1.0, predicted)
+        excess = np.where(is_soft, duals.excess, 1)
+        return is_active & (~is_soft | (predicted.excess / excess < predicted.room / duals.room))
+
+    def _snap(self, u: Array, predicted: Duals) -> None:
+        """Put each control that the predictor takes to a bound or to 0 exactly there."""
+        sides = self.sides
+        is_control = self._is_active(predicted) & (sides.entries < self._controls.size)
+        u[sides.entries[is_control]] = sides.values[is_control]
+
+    def last_step(self, change: Step, predicted: Duals) -> Step:
+        """The change that ``finish`` would make."""
+        u = self.step.u + change.u
+        self._snap(u, predicted)
+        return Step(change.x, u - self.step.u)
+
+    def finish(self, change: Step, predicted: Duals) -> float:
+        """Take the predictor, with exact bounds. Returns how many inequalities are active."""
+        self.step.add(1.0, change)
+        self._snap(self.step.u, predicted)
+        is_active = self._is_active(predicted)
+        self.duals = self.duals.moved(1.0, predicted)
         self.keep_multipliers(is_active | (self.duals.room < self.duals.multiplier))
         return self._sum(1.0 * is_active)
 
@@ -382,7 +396,7 @@ def solve_by_interior_points(
         violation = program.violation(step)
         if max(size, violation) <= rtol:  # only a tight solve may end the iteration
             predicted = method.direction(solver, residual, (0.0, 0.0), change, _TIGHT[1])
-            size = program.size(change, step)
+            size = program.size(method.last_step(change, predicted), step)
         error = max(size, violation, 0 if method.is_accurate else 2 * rtol)
         if error < _ROUGH:
             error = max(error, method.relative_gap())

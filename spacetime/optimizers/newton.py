@@ -43,6 +43,8 @@ _MOST_INNER_STEPS = 60  # of the quadratic programme of a nonlinear problem
 _LOOSEST = 0.03  # the range of the linear solves' tolerance
 _TIGHTEST = 1e-4
 _NEAR = 0.5  # the relative step below which the curvature of the equation is used
+_CRAWLING = 0.7  # the ratio of successive steps
+_LEAST_DAMPING = 0.03
 _ROUNDING_LEVEL = 1e-7  # below it, steps that stay level are put down to rounding
 
 
@@ -265,16 +267,18 @@ class Newton(Method):
                 return _Move(length, size, uncertainty, fallback)
         return self._obstacle(NO_DESCENT)
 
-    def _models(self, fluxes: Fluxes, is_near: bool, has_overshot: bool) -> list[Linearization]:
+    def _models(
+        self, fluxes: Fluxes, is_near: bool, has_overshot: bool, damping: float
+    ) -> list[Linearization]:
         """The Hessians to try in turn. The last one is sure to be convex.
 
         Gauss and Newton's overshoots where the equation curves the objective upward. From then on
-        that part of the curvature is kept.
+        that part of the curvature is kept. Where that crawls, the whole is tried with a damping.
         """
         y, q = self.point.x
         plain = linearize(self.problem, y, self.point.u).with_fluxes(fluxes)
         safe = plain.with_curvature(q, is_convex=True) if has_overshot else plain
-        return [plain.with_curvature(q), safe] if is_near else [safe]
+        return [plain.with_curvature(q).damped(damping), safe] if is_near else [safe]
 
     def _nonlinear(self, limit: int, monitor: Monitor, convergence: Convergence) -> str:
         """Returns what stopped it, unless it converged or ran out of iterations."""
@@ -289,10 +293,13 @@ class Newton(Method):
         last = np.inf
         length = 0.0
         has_overshot = False
+        damping = 0.0
         while not convergence.converged and convergence.iterations < limit:
             before = point.u.copy()
             has_overshot |= 0 < length < 1
-            linearizations = self._models(fluxes, length >= 1 and last < _NEAR, has_overshot)
+            linearizations = self._models(
+                fluxes, length >= 1 and last < _NEAR, has_overshot, damping
+            )
             # Newton's error is about the square of the relative step, so more would be wasted.
             forcing = float(np.clip(last**2, _TIGHTEST, _LOOSEST)) if length == 1 else _LOOSEST
             move = self._move(line, linearizations, forcing, last)
@@ -303,10 +310,14 @@ class Newton(Method):
             size *= max(length, 1)
             fluxes = next_fluxes(problem.controls, before, point.u - before, fluxes)
             # What remains after steps that shrink by a constant factor is a geometric series.
-            ratio = float(np.clip(size / last, 0.1, 0.9)) if length == 1 and last < 1 else 0.5
+            ratio = float(np.clip(size / last, 0.1, 0.9)) if length >= 1 and last < 1 else 0.5
             error = max(
                 size * ratio / (1 - ratio), uncertainty, self.violation(point.x[0], point.u)
             )
+            if not fallback:
+                damping = damping / 3 * (damping > _LEAST_DAMPING)
+            elif ratio > _CRAWLING and not isinstance(self._solvers.route, FullSpace):
+                damping = max(6 * damping, 1.0)
             last = size
             objective = problem.scaling.objective * scaled_objective(problem, point.x[0], point.u)
             figures = {"objective": objective, "infeasibility": line.infeasibility(point)}

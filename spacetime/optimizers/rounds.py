@@ -38,6 +38,7 @@ _MOST_ROUNDS = 60
 _MOST_INNER_STEPS = 80  # of a small programme
 _ROUGH_BASIS = 3e-3  # if the equation varies, since its matrices are only interpolated then
 _SAFE = 1e-3  # the relative step below which a search would see only the sweeps' errors
+_GLIMPSE = 3e-2  # the error at which a programme's step is first held against all limits
 _TRIALS = 10
 _SLOW = 0.1  # a round of a constant equation that gains less calls for more modes
 _STALLED = 1e-3  # the error below which rounds that gain nothing are put down to rounding
@@ -198,25 +199,37 @@ class Rounds(Method):
             return self.y.__getitem__
         return lambda chunk: self.y[chunk] + galerkin.expanded(a, chunk)
 
+    def _solve(
+        self, program: SmallProgram, galerkin: Galerkin, goal: float
+    ) -> tuple[Step, float, bool]:
+        """The step, its error, and whether the watched rows sufficed. A rough step may show not."""
+        inner = iter(range(_MOST_INNER_STEPS, -1, -1))
+        looks: list[bool] = []
+
+        def lacks_rows(step: Step, error: float) -> bool:
+            predicted = self._predicted(galerkin, step.x)
+            return self._watch.extend(predicted, self.u, max(error, goal) * program.span(step))
+
+        def observe(step: Step, error: float, figures: dict[str, float]) -> bool:
+            if figures.get("barrier") and goal < error < _GLIMPSE and not looks:
+                looks.append(lacks_rows(step, error / 10))
+            return next(inner, 0) > 0 and not any(looks)
+
+        step, error = self._programs.solve(program, goal, observe)
+        is_lacking = any(looks) or (not self._programs.is_infeasible and lacks_rows(step, goal))
+        return step, error, not is_lacking
+
     def _propose(self, adjoint_rtol: float | None, goal: float) -> _Proposal:
         """Solve the small programme, with more watched rows until it meets the limits at all."""
         galerkin = self._model()
         at = self._expansion(galerkin, adjoint_rtol)
         watch = self._watch
-        while True:
+        is_complete = False
+        while not is_complete:
             program = SmallProgram(
                 galerkin, at, watch.chosen, watch.rows(self.y, self.u), self._work
             )
-            inner = iter(range(_MOST_INNER_STEPS, -1, -1))
-            step, error = self._programs.solve(
-                program, goal, lambda *_, left=inner: next(left, 0) > 0
-            )
-            self.problem.partition.pulse.beat()
-            predicted = self._predicted(galerkin, step.x)
-            if self._programs.is_infeasible or not watch.extend(
-                predicted, self.u, goal * program.span(step)
-            ):
-                break
+            step, error, is_complete = self._solve(program, galerkin, goal)
         found = self._programs.multipliers
         watch.multipliers = (
             0 * watch.multipliers if found is None else found.reshape(len(step.x), -1)

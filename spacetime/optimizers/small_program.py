@@ -18,7 +18,7 @@ from spacetime.solver.steps import Step
 from spacetime.subspace.galerkin import Galerkin
 from spacetime.subspace.regulator import Barrier, regulator
 
-_MOST_ITERATIONS = 300
+_MOST_ITERATIONS = 100
 _RESTART = 100
 
 

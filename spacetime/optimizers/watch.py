@@ -63,6 +63,8 @@ class Watch:
         # A peak that is pressed down moves to its neighbours, so they fill any room that is left.
         count = min(np.count_nonzero(worst), _MOST_PEAKS + len(self.chosen) // 2)
         new = np.lexsort((-worst, -peaks))[:count]
+        if count and len(worst) <= 2 * _MOST_PEAKS:  # another programme would cost more than all
+            new = np.setdiff1d(np.arange(len(worst)), self.chosen)
         self.chosen = np.r_[self.chosen, new]
         self.multipliers = np.pad(self.multipliers, [(0, 0), (0, len(new))])
         return bool(len(new))

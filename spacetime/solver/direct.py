@@ -41,6 +41,7 @@ class DirectSolver:
         self._gauge = gauge
         self._numbering = numbering = assembled_step.Numbering(problem)
         shift = np.zeros(controls.size) if elimination.shift is None else elimination.shift
+        shift = shift + linearization.damping * controls.volumes
         shift = numbering.gathered(None, np.where(controls.is_pinned, np.inf, shift))
         pressures, fluxes = _closures(elimination, numbering)
         shift[pressures] = np.inf

@@ -345,6 +345,7 @@ class Newton:
         if self.solves > 1:
             fields, vectors = 22, 24
         if s.has_inequalities:
+            fields += 16
             vectors += 50 + 25 * s.limited / max(s.controls, 1)
         own = fields * share.field() + self.step.bytes(share) + _jacobian_bytes(share)
         return own + vectors * share.control_vector

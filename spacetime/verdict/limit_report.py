@@ -5,21 +5,20 @@ from typing import Any
 import numpy as np
 
 from spacetime.arrays import Array
-from spacetime.kkt.limits import Limits
-from spacetime.kkt.record import Field
 from spacetime.kkt.solution import Solution
 
 Facts = dict[str, Any]
 
 
-def _found(solution: Solution, limits: Limits, y: Field, distance: float) -> list[list[Any]]:
+def _found(solution: Solution, distance: float) -> list[list[Any]]:
     """For each chunk and each limit: the worst excess, its place, a count and the extent."""
     model = solution.model
     grid = model.grid
+    limits = solution.problem.limits
     u = np.zeros(0) if solution.u is None else solution.u
     shared = [limits.places(limit) for limit in model.limits]
     reports: list[list[Any]] = []
-    for chunk, all_values in enumerate(limits.by_chunk(y.__getitem__, u)):
+    for chunk, all_values in enumerate(limits.by_chunk(solution.y.__getitem__, u)):
         steps = np.array(solution.problem.steps_of(chunk))
         times = grid.state_times(steps)
         reports.append([])
@@ -74,11 +73,7 @@ def limit_report(solution: Solution, closeness: float) -> list[Facts]:
     if not limits:
         return []
     distance = closeness * problem.limits.range(solution.y)
-    own = [
-        f
-        for part, y in problem.limits.samples(solution.y)
-        for f in _found(solution, part, y, distance)
-    ]
+    own = [entries for _, sample in solution.samples() for entries in _found(sample, distance)]
     found = [entries for listed in problem.partition.everyone.collect(own) for entries in listed]
     return [_joined(limit.key, [f[k] for f in found], solution) for k, limit in enumerate(limits)]
 
