@@ -14,6 +14,7 @@ from spacetime.kkt.control_space import ControlSpace, Part
 from spacetime.kkt.record import Field, split
 from spacetime.kkt.state import StateOperator
 from spacetime.model.constraint import Constraint, tightest
+from spacetime.model.sizes import nodal_size, sampled
 from spacetime.parallel.halo import differences, passed, widened_steps
 from spacetime.parallel.partition import Partition
 
@@ -211,7 +212,14 @@ class Limits:
         largest, negated_least = self._partition.everyone.maxima(self._extremes(y))
         width = float(largest + negated_least)
         # A uniform state has a range of rounding errors.
-        return width if width > 1e-9 * abs(largest) else float(abs(largest)) or 1.0
+        return width if width > 1e-9 * abs(largest) else float(abs(largest)) or self._expected_size
+
+    @cached_property
+    def _expected_size(self) -> float:
+        """What stands in for the range of a state that is still zero."""
+        model = self._state.model
+        times = model.grid.state_times(sampled(self._partition.owned))
+        return self._partition.everyone.max(nodal_size(model, times)) or 1.0
 
     def violation(self, y: Field, u: Array) -> float:
         """The largest excess over the state's range."""

@@ -58,19 +58,19 @@ class _Slab:
     def smooth(self, depth: int, ascending: bool) -> None:
         """The ascending sweep starts from zero."""
         level = self.levels[depth]
-        indptr, stops, *operator = level.operator
+        indptr, stops, *entries = level.operator
         if ascending:
             self.x[depth].fill(0)
             self.edges[depth].fill(0)
             stops = level.pattern.diagonal
-        arguments = indptr, stops, *operator, level.factors, ascending, *self._vectors(depth)
+        arguments: tuple = indptr, stops, *entries, level.factors, ascending, *self._vectors(depth)
         collective.sweep(*arguments)
 
     def restrict(self, depth: int, prolongation: tuple) -> None:
         coarse = as_rows(self.b[depth + 1])
         coarse.fill(0)
         operator = self.levels[depth].operator
-        arguments = *operator, prolongation, *self._vectors(depth), coarse
+        arguments: tuple = *operator, prolongation, *self._vectors(depth), coarse
         collective.restricted_residual(*arguments)
 
 

@@ -7,9 +7,7 @@ import numpy as np
 from spacetime.arrays import Array
 from spacetime.kkt.control_space import Part
 from spacetime.kkt.problem import Problem
-from spacetime.model.data import NodalData
-
-_SAMPLED_STEPS = 5
+from spacetime.model.sizes import largest_value, nodal_size, sampled
 
 
 @dataclass(frozen=True)
@@ -23,29 +21,11 @@ class Scales:
     decay: float
 
 
-def _largest(data: NodalData | None, times: Array) -> float:
-    return float(np.abs(data(times)).max(initial=0)) if data else 0.0
-
-
-def _nodal_data(problem: Problem, times: Array) -> float:
-    """The largest value that the state is given, is asked for or is held to."""
-    model = problem.model
-    found = [_largest(model.initial, np.zeros(1)), _largest(model.equation.fixed_values, times)]
-    for term in model.field_terms:
-        found += [_largest(term.target, times), _largest(term.terminal_target, times[-1:])]
-    found += [np.abs(readings.term.values).max() for readings in problem.readings]
-    for limit in model.limits:
-        lower, upper = limit.at(times)
-        demand = np.maximum(lower, -upper).max(initial=0)
-        found.append(demand * (model.grid.end if limit.over == "rate" else 1))
-    return float(max(found))
-
-
 def demand(part: Part) -> float:
     """The size that a control's own data give it, whatever the terms ask."""
     control = part.control
-    rows = np.unique(np.linspace(0, len(control.times) - 1, _SAMPLED_STEPS).astype(int))
-    found = [control.unit, _largest(control.reference, control.times[rows])]
+    rows = sampled(range(len(control.times)))
+    found = [control.unit, largest_value(control.reference, control.times[rows])]
     if control.lower or control.upper:
         lower, upper = control.bounds_at(rows)
         found.append(np.maximum(lower, -upper).max())
@@ -94,11 +74,9 @@ def scales_of(problem: Problem, least: float) -> Scales:
     state = problem.state
     grid = state.grid
     everyone = problem.partition.everyone
-    owned = problem.partition.owned
-    steps = np.unique(np.linspace(owned.start, owned.stop - 1, _SAMPLED_STEPS).astype(int))
-    times = grid.state_times(steps)
+    times = grid.state_times(sampled(problem.partition.owned))
     decay = state.slowest_decay(grid.steps)
-    size = max(least, _nodal_data(problem, times), _driven(problem, times, decay))
+    size = max(least, nodal_size(problem.model, times), _driven(problem, times, decay))
     size = everyone.max(size) or 1.0
     observation = np.zeros(state.layout.count)
     for block in problem.observations:

@@ -61,6 +61,8 @@ def test_the_factorisation_and_an_iteration_agree(label):
     assert iterated.objective == pytest.approx(direct.objective, rel=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 def test_ranks_agree():
     cases = [BASE | COMBINED[label] for label in list(COMBINED)[:3]]
     for case, summary in zip(
@@ -78,6 +80,8 @@ def test_samples_that_hardly_differ_give_the_certain_answer():
     assert found.objective == pytest.approx(spacetime.solve(case).objective, rel=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.mpi
 @pytest.mark.petsc
 def test_ranks_in_space():
     cases = [BASE | {"limit": [MEAN, RATE]}, BASE | COMBINED["round, quadratic, in contact"]]

@@ -118,7 +118,8 @@ def test_each_route_on_more_cases(monkeypatch, name, seed):
     _check(monkeypatch, name, seed)
 
 
-@pytest.mark.parametrize("direct", [True, False])
+@pytest.mark.mpi
+@pytest.mark.parametrize("direct", [pytest.param(True, marks=pytest.mark.slow), False])
 def test_plants_on_three_ranks(direct):
     cases = [random_plant(seed) for seed in range(30, 33)]
     found = solve_on_ranks(3, [(case, {"solver.direct": direct}, None) for case in cases])

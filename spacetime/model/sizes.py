@@ -1,0 +1,37 @@
+"""The size of the state, as far as a model's nodal data give it."""
+
+import numpy as np
+
+from spacetime.arrays import Array
+from spacetime.model.data import NodalData
+from spacetime.model.model import Model
+from spacetime.model.term import SensorTerm
+
+_SAMPLED_STEPS = 5
+
+
+def sampled(steps: range) -> Array:
+    """A few of these steps, with the first and the last."""
+    return np.unique(np.linspace(steps.start, steps.stop - 1, _SAMPLED_STEPS).astype(int))
+
+
+def largest_value(data: NodalData | None, times: Array) -> float:
+    """That of some data at these times, in magnitude."""
+    return float(np.abs(data(times)).max(initial=0)) if data else 0.0
+
+
+def nodal_size(model: Model, times: Array) -> float:
+    """The largest value that the state is given, is asked for or is held to."""
+    found = [
+        largest_value(model.initial, np.zeros(1)),
+        largest_value(model.equation.fixed_values, times),
+    ]
+    for term in model.field_terms:
+        found.append(largest_value(term.target, times))
+        found.append(largest_value(term.terminal_target, times[-1:]))
+    found += [np.abs(term.values).max() for term in model.terms if isinstance(term, SensorTerm)]
+    for limit in model.limits:
+        lower, upper = limit.at(times)
+        demand = np.maximum(lower, -upper).max(initial=0)
+        found.append(demand * (model.grid.end if limit.over == "rate" else 1))
+    return float(max(found))
