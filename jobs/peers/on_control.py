@@ -117,7 +117,7 @@ def main(path: str, optimum: str, limit: str, *settings: str) -> None:
     started = time.perf_counter()
 
     def judge(value: float) -> None:
-        errors.append(abs(value / float(optimum) - 1))
+        errors.append(abs(float(value) / float(optimum) - 1))
         if errors[-1] <= ACCURACY or time.perf_counter() - started > float(limit):
             raise StopIteration
 
