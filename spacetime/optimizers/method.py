@@ -96,6 +96,14 @@ class Method(ABC):
             if objective < self.feasible[0]:
                 self.feasible = objective, self.problem.controls.admissible(u)
 
+    def _rank(self, y: Field, u: Array) -> tuple[float, float, float]:
+        """Rules come before limits. An excess is absolute, since each state has its own range."""
+        problem = self.problem
+        tolerance = _FEASIBLE * self.options.rtol
+        exceeds = problem.limits.violation(y, u) > tolerance
+        excess = problem.limits.worst(y, u) if exceeds else 0.0
+        return max(problem.rules.violation(u), tolerance), excess, scaled_objective(problem, y, u)
+
     def consistent_solution(self) -> Solution:
         """For a solve that did not converge: the best controls seen, with their own state.
 
@@ -112,13 +120,12 @@ class Method(ABC):
         candidates = [u]
         if problem.forms or problem.model.has_inequalities:
             candidates += [c for c in (self.feasible[1], problem.first_control()) if c is not None]
-        best = (np.inf, np.inf), solution
+        best = (np.inf, np.inf, np.inf), solution
         march = March(problem)
         for controls in candidates:
             y = problem.state.record(problem.partition.owned)
             if march.forward(controls, y, _STATE_RTOL).failed_step is None:
-                violation = max(self.violation(y, controls), _FEASIBLE * self.options.rtol)
-                rank = violation, scaled_objective(problem, y, controls)
+                rank = self._rank(y, controls)
                 best = (rank, replace(solution, y=y, u=controls)) if rank < best[0] else best
         if best[1] is solution:
             log.warning("no state was found for the last control, so the last iterate's is stored")
