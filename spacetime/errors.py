@@ -17,6 +17,10 @@ class Stopped(OutputError):
     """A run ended early, on request, after a checkpoint."""
 
 
+class MissingLibrary(ImportError):
+    """A library that every command needs cannot be loaded. The command line exits with status 1."""
+
+
 def suggestion(word: str, known: Iterable[str]) -> str:
     """The end of a message about an unknown word: the nearest known one, or all of them."""
     by_lower_case = {name.lower(): name for name in known}

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from spacetime.cli.imports import import_command
-from spacetime.errors import InputError, OutputError, is_on_every_rank
+from spacetime.errors import InputError, MissingLibrary, OutputError, is_on_every_rank
 from spacetime.parallel.launch import is_first_process, leave_slurm_shell, limit_threads
 
 SUCCESS = 0
@@ -163,6 +163,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             print(f"error: {error}", file=sys.stderr)
         if is_on_every_rank(error):
             return status
+    except MissingLibrary as error:
+        print(f"error: {error}", file=sys.stderr)
+        return FAILURE
     except KeyboardInterrupt:
         status = FAILURE
         print("interrupted", file=sys.stderr)

@@ -7,10 +7,17 @@ from contextlib import contextmanager
 from typing import Any, TypeVar
 
 import numpy as np
-from mpi4py import MPI
 
 from spacetime.arrays import Array
-from spacetime.errors import InputError, OutputError, is_on_every_rank
+from spacetime.errors import InputError, MissingLibrary, OutputError, is_on_every_rank
+
+try:
+    from mpi4py import MPI
+except (ImportError, RuntimeError) as error:  # mpi4py's wheels look for a library at run time
+    raise MissingLibrary(
+        "no MPI library could be loaded; load your site's MPI module, "
+        'or install spacetime with its [mpich] extra: pip install ".[mpich]"'
+    ) from error
 
 MESSAGE_BYTES = 1 << 30  # MPI counts are 32-bit in many builds
 Value = TypeVar("Value")

@@ -69,3 +69,21 @@ def test_petsc_leaves_sigterm_to_the_run():
         """
     )
     assert (done.returncode, done.stdout.strip()) == (0, str(int(signal.SIGTERM))), done.stderr
+
+
+@pytest.mark.parametrize("name", ["run", "check", "simulate"])
+def test_without_an_mpi_library_one_line_names_the_extra(name):
+    missing = """
+        import sys
+        from spacetime.cli.main import main
+
+        class NoLibrary:
+            def find_spec(self, name, *_):
+                if name == "mpi4py.MPI":
+                    raise RuntimeError("cannot load MPI library")
+
+        sys.meta_path.insert(0, NoLibrary())
+    """
+    done = script(f"{missing}    sys.exit(main([{name!r}, {str(case_path('poisson'))!r}]))")
+    (line,) = done.stderr.splitlines()
+    assert done.returncode == 1 and "[mpich]" in line
