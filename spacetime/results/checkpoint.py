@@ -11,6 +11,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
+from spacetime.case.companions import with_companions
 from spacetime.case.loading import input_files
 from spacetime.case.schema import Case
 from spacetime.errors import InputError
@@ -65,13 +66,23 @@ class Checkpoint:
             text = text.replace(json.dumps(str(path)), f'"{_digest(path)}"')
         return text
 
+    @cached_property
+    def _companions(self) -> list[tuple[Path, str]]:
+        """The files that the input files refer to, each with its digest."""
+        found = (other for path in input_files(self._case) for other in with_companions(path)[1:])
+        return [(path, _digest(path)) for path in found]
+
     def _require_ours(self) -> None:
         with open_hdf5(self.path) as file, reading(self.path):
             check_format(file, self.path, "iterate", "checkpoint")
             stored = json.loads(file["problem"][()])
             if not isinstance(stored, dict):
                 raise ValueError("its problem is not a case")
+            # Releases before 0.6 did not store them.
+            known = json.loads(file["companions"][()]) if "companions" in file else None
         key = next(differences(stored, json.loads(self._problem), self._case), None)
+        if key is None and known is not None:
+            key = next((path.name for path, own in self._companions if own not in known), None)
         if key is not None:
             raise InputError(f"{self.path}: is the checkpoint of another problem: {key} differs")
 
@@ -88,6 +99,7 @@ class Checkpoint:
         def describe(file: h5py.File) -> None:
             file.attrs["format_version"] = FORMAT_VERSION
             file["problem"] = self._problem
+            file["companions"] = json.dumps([digest for _, digest in self._companions])
             file["progress"] = json.dumps(asdict(convergence))
             for name, unknown in unknowns.items():
                 file[f"iterate/{name}/dofs"] = unknown.dofs

@@ -2,13 +2,12 @@
 
 import hashlib
 import json
-import os
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from spacetime.case.companions import with_companions
 from spacetime.case.loading import input_files, resolved
 from spacetime.case.schema import Case
 from spacetime.case.table import Table
@@ -31,12 +30,6 @@ _FIRST_KEYS = {
     "petsc_options optimizer preconditioner linear_rtol solve_rtols reduced_steps history",
     "checkpoint": "seconds",
 }
-_XDMF_DATA = re.compile(rb">\s*+([^<>:\n]++)(?::/[^<>]*+)?\s*+</DataItem")
-_INCLUDE = re.compile(rb"""(?im)(?:\binput *= *|^ *include +)["']?([^"',\r\n]+)""")
-# How mesh formats name the other files that hold their data.
-_REFERENCES = {".xdmf": _XDMF_DATA, ".xmf": _XDMF_DATA} | dict.fromkeys(
-    (".inp", ".bdf", ".nas", ".fem"), _INCLUDE
-)
 
 
 def _significant(value: Any, dumped: Any, name: str = "") -> Any:
@@ -54,18 +47,6 @@ def _significant(value: Any, dumped: Any, name: str = "") -> Any:
     }
 
 
-def _with_companions(path: Path) -> list[Path]:
-    """A file, and those that it refers to, such as the HDF5 file of an XDMF mesh."""
-    paths = [path]
-    for known in paths:
-        pattern = _REFERENCES.get(known.suffix.lower())
-        for name in dict.fromkeys(pattern.findall(known.read_bytes())) if pattern else ():
-            other = os.path.realpath(known.parent / os.fsdecode(name).strip().replace("\0", ""))
-            if os.path.isfile(other) and Path(other) not in paths:
-                paths.append(Path(other))
-    return paths
-
-
 @dataclass(frozen=True)
 class Content:
     """What an input file and its companions hold, and when they last changed."""
@@ -78,7 +59,7 @@ def read_content(path: Path) -> Content:
     """Hash an input file and its companions."""
     digest = hashlib.sha256()
     try:
-        paths = _with_companions(path)
+        paths = with_companions(path)
         for part in paths:
             with part.open("rb") as file:
                 digest.update(hashlib.file_digest(file, "sha256").digest())

@@ -4,6 +4,8 @@ import signal
 import sys
 from pathlib import Path
 
+import meshio
+import numpy as np
 import pytest
 from helpers import (
     TESTS,
@@ -103,6 +105,25 @@ def test_an_unconverged_run_can_be_continued(capsys, name):
     status, out, err = in_process(capsys, *arguments, "--resume", "--set", "solver.slabs=3")
     assert status == 0 and "resuming after iteration 2" in err and not CHECKPOINT.exists()
     assert_answer(json.loads(out), name)
+
+
+def test_a_change_in_the_data_file_of_a_mesh_is_noticed(capsys):
+    def write(size):
+        points = size * np.indices((9, 2)).reshape(2, -1).T
+        quads = [[k, k + 2, k + 3, k + 1] for k in range(0, 16, 2)]
+        meshio.write_points_cells("m.xdmf", points, [("quad", quads)])
+
+    Path("c.toml").write_text(
+        'problem.equation = "heat"\nmesh.file = "m.xdmf"\ntime = { end = 1, steps = 4 }\n'
+        'objective = { beta = 1e-4, target = "sin(9*x)*t" }\ncontrol.upper = 0.1\n'
+        "solver = { max_iterations = 1, direct = false }"
+    )
+    write(0.1)
+    assert in_process(capsys, "run", "c.toml")[0] == 3
+    assert "resuming" in in_process(capsys, "run", "c.toml", "--resume")[2]
+    write(0.2)
+    status, _, err = in_process(capsys, "run", "c.toml", "--resume")
+    assert status == 2 and "another problem: m.h5 differs" in err
 
 
 def test_checkpoint_of_another_problem_is_refused_and_kept(capsys):
