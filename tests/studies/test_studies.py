@@ -55,6 +55,20 @@ def test_strong_study_survives_a_kill_and_leaves_shared_cores_out(capsys):
     }
 
 
+def test_a_report_shows_text_as_typed_and_tells_its_rows_apart():
+    def run(target, name):
+        figures = dict.fromkeys(["ranks", "slabs", "iterations", "objective", "seconds"], 1)
+        varied = {"control.name": name, "objective.target": target}
+        kind = {"status": "converged", "baseline": False, "oversubscribed": False}
+        return figures | kind | {"steps": 4, "peak_memory_mb": 1, "varied": varied}
+
+    runs = [run(target, name) for target in ("2*x*t", "x<t") for name in ("<i>Wärme", "a_b")]
+    results = Results("sweep", None, runs)
+    for text in (tables.counts(results), tables.timings(results)):
+        assert all(typed in text for typed in (r"2\*x\*t", r"x\<t", r"\<i\>Wärme", "a_b"))
+    assert len(set(tables.timings(results).splitlines())) == 2 + len(runs)
+
+
 def test_failed_run_is_recorded_and_text_stays_text(capsys):
     study = write_study('launcher = []\n[sweep]\nobjective.target = ["-1/x", "+x"]')
     assert in_process(capsys, "study", study)[0] == 1

@@ -21,7 +21,9 @@ def place(run: Run) -> dict[str, Any]:
 
 def label(value: Any) -> str:
     """A setting's value as a table or a legend shows it."""
-    return f"{value:g}" if isinstance(value, float) else json.dumps(value).strip('"')
+    if isinstance(value, str) and value.isprintable():
+        return value
+    return f"{value:g}" if isinstance(value, float) else json.dumps(value, ensure_ascii=False)
 
 
 def _seconds(run: Run) -> float:

@@ -1,11 +1,15 @@
 """A study's results as Markdown, with the paper's figures alongside."""
 
-from spacetime.studies.report.markdown import table
+from spacetime.studies.report.markdown import literal, table
 from spacetime.studies.report.results import Results, Run, label, place
 
 
 def _count(run: Run, quantity: str) -> str:
     return str(run[quantity]) if run["status"] == "converged" else run["status"]
+
+
+def _column(results: Results, run: Run) -> str:
+    return literal(label(place(run).get(results.column)))
 
 
 def counts(results: Results, quantity: str = "iterations") -> str:
@@ -15,7 +19,7 @@ def counts(results: Results, quantity: str = "iterations") -> str:
         for run in runs:
             theirs = results.paper(quantity, run)
             text = _count(run, quantity) + (f" ({theirs})" if theirs else "")
-            cells.setdefault(name, {})[label(place(run).get(results.column))] = text
+            cells.setdefault(literal(name), {})[_column(results, run)] = text
     columns = list(dict.fromkeys(column for row in cells.values() for column in row))
     rows = ([name, *(row.get(column, "") for column in columns)] for name, row in cells.items())
     return table(
@@ -30,7 +34,7 @@ def timings(results: Results) -> str:
         for run in (run for run in runs if run["status"] == "converged"):
             rows.append(
                 [
-                    name,
+                    literal(name),
                     run["ranks"],
                     run["steps"],
                     run["iterations"],
@@ -40,6 +44,7 @@ def timings(results: Results) -> str:
                     f"{run['efficiency']:.0%}" if "efficiency" in run else "",
                     f"{run['peak_memory_mb'] / run['ranks']:.0f}",
                     results.paper("seconds", run) or "",
+                    _column(results, run),
                 ]
             )
     header = [
@@ -53,6 +58,9 @@ def timings(results: Results) -> str:
         "efficiency",
         "MB per rank",
         "the paper's seconds",
+        literal(results.column.split(".")[-1]),
     ]
+    if any(all(row[-1] == str(row[header.index(k)]) for row in rows) for k in ("ranks", "steps")):
+        header.pop()  # the swept setting has a column already
     used = [k for k in range(len(header)) if any(row[k] not in ("", "spacetime") for row in rows)]
     return table([header[k] for k in used], ([row[k] for k in used] for row in rows))
