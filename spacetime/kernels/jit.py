@@ -10,7 +10,6 @@ import hashlib
 import logging
 import os
 import pickle
-import zlib
 from collections.abc import Callable
 from functools import cache, wraps
 from pathlib import Path
@@ -20,7 +19,6 @@ from typing import Any, TypeVar, cast
 import llvmlite.binding
 import numba
 import numpy as np
-from numba.core.caching import FunctionCache, IndexDataCacheFile
 
 log = logging.getLogger(__name__)
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -64,55 +62,13 @@ def _warn_once(trouble: str) -> None:
     log.warning("the kernel cache %s %s", cache_folder(), trouble)
 
 
-def _warn_of_no_room() -> None:
-    _warn_once("is full or cannot be written; set NUMBA_CACHE_DIR to a folder with room")
-
-
-class _CheckedFiles(IndexDataCacheFile):
-    """Numba's cache files with a checksum, since damaged machine code would crash or miscompute."""
-
-    def save(self, key: Any, data: Any) -> None:
-        pickled = self._dump(data)
-        super().save(key, (zlib.crc32(pickled), pickled))
-
-    def load(self, key: Any) -> Any:
-        stored = super().load(key)
-        if stored is None:
-            return None
-        checksum, pickled = stored
-        if zlib.crc32(pickled) != checksum:
-            raise ValueError("wrong checksum")
-        return pickle.loads(pickled)
-
-
-class _ForgivingCache(FunctionCache):
-    """Numba's cache of one function. What it cannot load or store is compiled, with a notice."""
-
-    def __init__(self, function: Any) -> None:
-        super().__init__(function)
-        stamp = self._impl.locator.get_source_stamp()
-        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
-        self._is_damaged = False
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            # Numba would first register all that it can compile, which takes a sixth of a second.
-            # Stored kernels call none of it.
-            with self._guard_against_spurious_io_errors():
-                return self._load_overload(signature, context)
-        except Exception:  # unpickling damaged bytes can raise anything
-            _warn_once("is damaged; compiling afresh")
-            self._is_damaged = True
-            return None
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        try:
-            if self._is_damaged:
-                self.flush()  # saving reads the index first
-                self._is_damaged = False
-            super().save_overload(signature, result)
-        except OSError:
-            _warn_of_no_room()
+def _warn(error: Exception) -> None:
+    if isinstance(error, pickle.UnpicklingError):
+        _warn_once("is damaged; compiling afresh")
+    elif isinstance(error, OSError | RuntimeError):  # the latter if Numba can make no file at all
+        _warn_once("is full or cannot be written; set NUMBA_CACHE_DIR to a folder with room")
+    else:
+        _warn_once(f"does not work with Numba {numba.__version__}; every run compiles afresh")
 
 
 def _variant(function: Any, suffix: str) -> Any:
@@ -127,9 +83,11 @@ def _variant(function: Any, suffix: str) -> Any:
     users_folder = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(folder)
     try:
-        dispatcher._cache = _ForgivingCache(copy)  # as cache=True does, with Numba's own class
-    except (OSError, RuntimeError):  # Numba found no folder in which it can make a file
-        _warn_of_no_room()
+        from spacetime.kernels.cache_files import ForgivingCache
+
+        dispatcher._cache = ForgivingCache(copy, _warn)  # as cache=True does with Numba's own class
+    except Exception as error:
+        _warn(error)
     finally:
         numba.config.CACHE_DIR = users_folder
     return dispatcher

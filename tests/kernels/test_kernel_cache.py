@@ -1,6 +1,7 @@
 """A kernel cache that is full or damaged costs a compilation and a notice."""
 
 import resource
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -57,3 +58,10 @@ def test_a_full_cache_is_done_without(caplog):
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert values == [0, 2, 4] and "is full" in caplog.text
+
+
+@pytest.mark.parametrize("lost", ["FunctionCache", "IndexDataCacheFile._dump"])
+def test_a_change_in_numbas_private_classes_costs_only_the_cache(caplog, monkeypatch, lost):
+    monkeypatch.delitem(sys.modules, "spacetime.kernels.cache_files", raising=False)
+    monkeypatch.delattr(f"numba.core.caching.{lost}")
+    assert doubled() == [0, 2, 4] and "does not work with Numba" in caplog.text
