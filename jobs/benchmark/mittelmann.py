@@ -3,6 +3,7 @@
 Ipopt, from the casadi wheel, solves their finite differences, so the objectives differ a little.
 """
 
+import signal
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +18,7 @@ from postprocess.markdown import table
 from spacetime.case.expression import Expression
 
 _CELLS = 100
+_LIMIT = 30  # seconds, after which either solver is stopped
 _BUMP = "(x*(x - 1) + y*(y - 1))"
 _WAVE = "sin(2*pi*x)*sin(2*pi*y)"
 _REACTIONS = {
@@ -108,7 +110,7 @@ def _ipopt(problem: _Problem) -> tuple[float, float]:
     options = {
         "ipopt.print_level": 0,
         "ipopt.sb": "yes",
-        "ipopt.max_wall_time": 20,
+        "ipopt.max_wall_time": _LIMIT,
         "print_time": False,
     }
     solver = casadi.nlpsol("peer", "ipopt", programme, options)
@@ -123,8 +125,16 @@ def _ipopt(problem: _Problem) -> tuple[float, float]:
 
 
 def _ours(case: dict | Path) -> list[object]:
+    signal.signal(signal.SIGALRM, signal.default_int_handler)
+    signal.alarm(_LIMIT)
     started = time.perf_counter()
-    report = spacetime.solve(case)
+    try:
+        report = spacetime.solve(case)
+    except KeyboardInterrupt:
+        if signal.alarm(0):  # the user's own
+            raise
+        return ["", f"stopped at {_LIMIT}", ""]
+    signal.alarm(0)
     iterations = report.iterations if report.converged else "not converged"
     return [iterations, f"{time.perf_counter() - started:.1f}", f"{report.objective:.5g}"]
 
