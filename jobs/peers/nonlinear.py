@@ -12,7 +12,7 @@ from scipy.optimize import Bounds, minimize
 from scipy.sparse.linalg import bicgstab
 
 from spacetime.arrays import Array
-from spacetime.kernels.lanes import unpack
+from spacetime.kernels.lanes import LANES, unpack
 from spacetime.kkt.linearization import Linearization
 from spacetime.kkt.problem import Problem
 from spacetime.kkt.solution import scaled_objective
@@ -33,7 +33,7 @@ class _Sweeps:
     def _states(self, u: Array) -> tuple[Array, list]:
         problem = self._problem
         steps = problem.partition.steps
-        forces = unpack(np.array([problem.forces(u, c) for c in range(-(-steps // 16))]), steps)
+        forces = unpack(np.array([problem.forces(u, c) for c in range(-(-steps // LANES))]), steps)
         states = [problem.initial_state(u)[problem.model.equation.free]]
         jacobians = []
         for k in range(steps):

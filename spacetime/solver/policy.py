@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 from spacetime.backends.native.fill import likely_seconds
 from spacetime.case.schema import Solver
+from spacetime.kernels.lanes import LANES
 from spacetime.solver.defaults import DEFAULTS, Defaults
 from spacetime.solver.memory import Resources, share_of
 from spacetime.solver.routes import (
@@ -208,7 +209,7 @@ class _Chooser:
 
     def marching(self) -> TimeSolver:
         """For sweeps that renew their preconditioner about once in a chunk."""
-        return self.time_solver(-(-self.structure.distinct_steps // 16))
+        return self.time_solver(-(-self.structure.distinct_steps // LANES))
 
     def routes(self) -> list[Route]:
         s = self.structure
